@@ -1,0 +1,3 @@
+from needlenav.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Pointer, spatial, temporal and hand-eye calibration."""

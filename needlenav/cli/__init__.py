@@ -1,0 +1,1 @@
+"""The command line, with its demo and benchmarks."""

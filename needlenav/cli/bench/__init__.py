@@ -1,0 +1,1 @@
+"""The topics of the benchmark, each with `run(seeds) -> list[Row]`."""

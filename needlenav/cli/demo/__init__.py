@@ -1,0 +1,1 @@
+"""The steps of the demo, each with `run(stage) -> Section`."""

@@ -1,0 +1,76 @@
+"""Parses a command line, runs the command and prints its result or its refusal."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from needlenav import Refusal, __version__
+
+COMMANDS = {
+    "demo": "run the whole procedure on simulated devices",
+    "info": "describe a recording",
+    "serve": "replay a recording over OpenIGTLink",
+    "record": "record an OpenIGTLink server",
+    "pivot": "calibrate a pointer's end by pivoting",
+    "spatial": "calibrate a probe with a line pointer",
+    "temporal": "measure the lag between tracker and images",
+    "hand-eye": "relate two tracked frames that are fixed to each other",
+    "reconstruct": "build a 3D volume from a tracked sweep",
+    "speckle-calibrate": "measure how speckle decorrelates with distance",
+    "fuse": "fuse speckle tracking with EM poses",
+    "identify": "identify a rig of EM sensors",
+    "slam": "track a tool and map the field's distortion",
+    "deflection": "track a bending needle's tip",
+    "beacon-train": "train the photoacoustic beacon's error model",
+    "beacon": "track a needle's tip by photoacoustic beacon",
+    "oct": "track a needle's axis in OCT B-scans",
+    "bench": "measure each method beside its baseline and peers",
+}
+REFUSED = 2
+INTERRUPTED = 130
+
+
+def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="needlenav", description="Ultrasound-guided needle navigation. For research only."
+    )
+    parser.add_argument("--version", action="version", version=f"needlenav {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        # Only the chosen command is imported, so that each starts quickly.
+        if name in words[:1]:
+            module = import_module(f"needlenav.cli.commands.{name.replace('-', '_')}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run, show=getattr(module, "show", None), json=False)
+            if name != "serve":
+                command.add_argument("--json", action="store_true", help="print one JSON object")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    # The matrices are small: BLAS threads cost more than they gain, most of all on a busy machine.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    words = list(sys.argv[1:] if argv is None else argv)
+    args = _parser(words).parse_args(words)
+    from needlenav.cli import output
+
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    logging.getLogger("needlenav").addHandler(handler)
+    try:
+        result = args.run(args)
+    except Refusal as refusal:
+        print(f"needlenav {args.command}: {refusal}", file=sys.stderr)
+        return REFUSED
+    except KeyboardInterrupt:
+        print(f"needlenav {args.command}: interrupted.", file=sys.stderr)
+        return INTERRUPTED
+    finally:
+        logging.getLogger("needlenav").removeHandler(handler)
+    if result is not None:
+        print(output.as_json(result) if args.json else (args.show or output.as_text)(result))
+    return 0

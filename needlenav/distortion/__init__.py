@@ -1,0 +1,1 @@
+"""Sensor rigs, and maps of an electromagnetic tracker's distortion."""

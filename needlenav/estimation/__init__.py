@@ -1,0 +1,1 @@
+"""Kalman filters and robust fitting, shared by every method."""

@@ -1,0 +1,1 @@
+"""Speckle tracking, its fusion with EM poses, and volume reconstruction."""

@@ -1,0 +1,1 @@
+"""Rigid transforms, timed pose series and the graph of named frames."""

@@ -1,0 +1,1 @@
+"""Users' files: recordings, pose logs, tables and PLUS configs."""

@@ -1,0 +1,1 @@
+"""OpenIGTLink: a client that loses no message, and a server that replays."""

@@ -1,0 +1,1 @@
+"""Needle tracking by deflection model, photoacoustic beacon and OCT."""

@@ -1,0 +1,1 @@
+"""The Qt pieces that the three widgets share."""
