@@ -12,7 +12,7 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class Correction(NamedTuple):
-    """`step` is to be added to the state; `distance2` is the innovation's squared Mahalanobis size."""
+    """Add `step` to the state. `distance2` is the squared Mahalanobis size of the innovation."""
 
     step: Floats
     covariance: Floats

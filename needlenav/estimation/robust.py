@@ -21,7 +21,7 @@ def bisquare_weights(residuals: Floats, cutoff: float | Floats) -> Floats:
 
 
 def fit_bisquare(design: Floats, observed: Floats, rounds: int = 20) -> tuple[Floats, Floats]:
-    """Coefficients (p,) and final weights (N,) of `design (N, p) @ coefficients = observed (N,)`."""
+    """Coefficients (p,) and weights (N,) for `design (N, p) @ coefficients = observed (N,)`."""
     weights = np.ones(len(observed))
     for _ in range(rounds):
         root = np.sqrt(weights)
