@@ -129,13 +129,14 @@ class Recording:
             )
 
     @classmethod
-    def of_poses(cls, poses: Mapping[str, PoseSeries]) -> Recording:
+    def of_poses(cls, poses: Mapping[str, PoseSeries], timed: bool = True) -> Recording:
         """A recording with a frame for each distinct time in the series."""
-        return cls.of_frames(
+        joined = cls.of_frames(
             Frame(time, {name: _pose(series, row)})
             for name, series in poses.items()
             for row, time in enumerate(series.times.tolist())
         )
+        return replace(joined, timed=timed)
 
     @classmethod
     def of_frames(cls, frames: Iterable[Frame]) -> Recording:

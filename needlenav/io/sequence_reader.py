@@ -1,0 +1,166 @@
+"""PLUS sequence files, in MetaImage or NRRD, to recordings."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+
+from needlenav.arrays import Floats, Mask
+from needlenav.geometry.series import INVALID, OK, PoseSeries
+from needlenav.io import limits
+from needlenav.io.file_images import open_images
+from needlenav.io.image_header import ImageHeader, read_image_header
+from needlenav.io.pose_log import NO_VALUE_ABOVE
+from needlenav.io.stored import require_version
+from needlenav.io.text import FilePath, numbers
+from needlenav.recording import Recording
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+VERSION_KEY = "NeedleNavFormatVersion"
+
+# These describe one file's pixel layout, which a recording does not inherit.
+LAYOUT_KEYS = frozenset(
+    "objecttype,ndims,anatomicalorientation,binarydata,binarydatabyteordermsb,elementbyteordermsb,"
+    "centerofrotation,compresseddata,compresseddatasize,dimsize,kinds,elementnumberofchannels,"
+    "elementspacing,elementtype,offset,transformmatrix,elementdatafile,headersize,dimension,"
+    "encoding,endian,sizes,space,space dimension,space directions,space origin,type,data file,"
+    "datafile,byte skip,line skip,ultrasoundimageorientation,ultrasound image orientation,"
+    "ultrasound image type,needlenavformatversion".split(",")
+)
+
+Column = dict[int, str]
+
+
+def read_sequence(path: FilePath) -> Recording:
+    header = read_image_header(Path(path))
+    count = header.shape[0]
+    if count > limits.FRAMES:
+        raise header.refusal(f"it declares {count:,} frames, past the limit of {limits.FRAMES:,}")
+    restore: Callable[[str], str] = str
+    if VERSION_KEY.lower() in header.settings:
+        require_version(path, header.require(VERSION_KEY), FORMAT_VERSION)
+        restore = unquote
+    images = open_images(header)
+    columns, spelling = _columns(header, count)
+    times, stamped = _times(header, columns.pop("timestamp", {}), count)
+    image_ok = stamped.copy()
+    for index, status in {**columns.pop("status", {}), **columns.pop("imagestatus", {})}.items():
+        image_ok[index] &= status.upper() == OK
+    poses = {}
+    for key in [key for key in columns if key.lower().endswith("transform")]:
+        name = spelling[key][: -len("transform")]
+        poses[restore(name)] = _series(header, columns, key, name, times, stamped)
+    fields: dict[int, dict[str, str]] = defaultdict(dict)
+    for key, column in columns.items():
+        for index, value in column.items():
+            fields[index][restore(spelling[key])] = restore(value)
+    kept = {
+        restore(header.spelling[key]): restore(value)
+        for key, value in header.settings.items()
+        if key not in LAYOUT_KEYS
+    }
+    if "ultrasound image type" in header.settings:
+        kept["UltrasoundImageType"] = header.settings["ultrasound image type"]
+    none: dict[str, str] = {}
+    return Recording(
+        np.arange(count, dtype=float) if times is None else times,
+        poses,
+        images,
+        None if images is None else image_ok,
+        tuple(fields.get(index, none) for index in range(count)) if fields else (),
+        kept,
+        times is not None,
+    )
+
+
+def _columns(header: ImageHeader, count: int) -> tuple[dict[str, Column], dict[str, str]]:
+    """Each per-frame field's values by frame, under a key whose fixed part is in lower case."""
+    spelled: dict[str, Column] = defaultdict(dict)
+    for key, value in header.frame_lines:
+        digits, _, name = key.partition("_")
+        if not (digits.isascii() and digits.isdigit() and len(digits) < 10 and name):
+            raise header.refusal(f"'Seq_Frame{key[:60]}' is not a frame's field")
+        spelled[name][int(digits)] = value
+    last = max((max(column) for column in spelled.values()), default=-1)
+    if last >= count:
+        raise header.refusal(f"it has fields for frame {last}, but declares only {count} frames")
+    columns: dict[str, Column] = defaultdict(dict)
+    spelling = {}
+    for name, column in spelled.items():
+        cut = name.lower().rfind("transform") if name.isascii() else name.rfind("Transform")
+        key = name[:cut] + name[cut:].lower() if cut > 0 else name
+        key = name.lower() if name.lower() in ("timestamp", "status", "imagestatus") else key
+        columns[key].update(column)
+        spelling[key] = name
+    return dict(columns), spelling
+
+
+def _values(header: ImageHeader, column: Column, name: str, width: int) -> Floats:
+    """(len(column), width), with NaN for an empty value."""
+    try:
+        plain = np.array([value.split() for value in column.values()], float)
+        if plain.shape[1:] == (width,):
+            return plain
+    except ValueError:
+        pass
+    values = np.full((len(column), width), np.nan)
+    for row, (index, text) in enumerate(column.items()):
+        try:
+            if parsed := numbers(text):
+                values[row] = np.reshape(parsed, width)
+        except ValueError:
+            wanted = "a number" if width == 1 else f"{width} numbers"
+            raise header.refusal(
+                f"{name} of frame {index} is '{text[:60]}', not {wanted}"
+            ) from None
+    return values
+
+
+def _times(header: ImageHeader, column: Column, count: int) -> tuple[Floats | None, Mask]:
+    """Frames with no stamp borrow their neighbours' times, and hold nothing valid."""
+    times = np.full(count, np.nan)
+    times[list(column)] = _values(header, column, "Timestamp", 1)[:, 0]
+    stamped = np.abs(times) < NO_VALUE_ABOVE
+    if not stamped.any():
+        return None, ~stamped
+    if not stamped.all():
+        log.warning(
+            "%d frames of %s have no timestamp, and are not used.", (~stamped).sum(), header.path
+        )
+        times = np.interp(np.arange(count), np.flatnonzero(stamped), times[stamped])
+    return times, stamped
+
+
+def _series(
+    header: ImageHeader,
+    columns: dict[str, Column],
+    key: str,
+    name: str,
+    times: Floats | None,
+    stamped: Mask,
+) -> PoseSeries:
+    column = dict(sorted(columns.pop(key).items()))
+    frames = np.array(list(column))
+    matrices = _values(header, column, f"{name}Transform", 16).reshape(-1, 4, 4)
+    sound = (np.abs(matrices) < NO_VALUE_ABOVE).all(axis=(1, 2))
+    sound &= np.abs(matrices[:, 3] - (0, 0, 0, 1)).max(axis=1) < 1e-3
+    sound &= matrices[:, :3, :3].any(axis=(1, 2))
+    matrices[~sound] = np.eye(4)
+    written = columns.pop(key + "status", {})
+    status = np.array([written.get(index, OK)[:40].upper() or OK for index in column])
+    extras: list[Floats | None] = []
+    for suffix in ("quality", "sigmamm"):
+        given = columns.pop(key + suffix, None)
+        aligned = {index: (given or {}).get(index, "nan") for index in column}
+        extras.append(_values(header, aligned, name + suffix, 1)[:, 0] if given else None)
+    return PoseSeries(
+        frames.astype(float) if times is None else times[frames],
+        matrices,
+        np.where((status == OK) & ~(sound & stamped[frames]), INVALID, status),
+        *extras,
+    )

@@ -1,0 +1,85 @@
+"""Recordings to PLUS sequence files."""
+
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from needlenav.io.image_writer import is_nrrd, write_image_file
+from needlenav.io.sequence_reader import FORMAT_VERSION, LAYOUT_KEYS, VERSION_KEY
+from needlenav.io.text import FilePath
+from needlenav.progress import Progress, counted, silent
+from needlenav.recording import Frame, Recording
+
+_OWN_FIELD = re.compile(
+    r"timestamp|(image)?status|.*transform(status|quality|sigmamm)?", re.I | re.S
+)
+_UNSAFE_IN_KEY = re.compile(r"[\x00-\x20\x7f%=:#]|\s|(?<=elementdata)f", re.IGNORECASE)
+_UNSAFE_IN_VALUE = re.compile(r"[\x00-\x1f\x7f%]|^\s|\s$|(?<=elementdata)f", re.IGNORECASE)
+
+
+def write_sequence(path: FilePath, recording: Recording, progress: Progress = silent) -> None:
+    target, images = Path(path), recording.images
+    if images is None and is_nrrd(target):
+        # NRRD cannot have an empty axis, so it gets PLUS's placeholder of one pixel.
+        images = np.zeros((len(recording), 1, 1), np.uint8)
+    shape = (len(recording), 0, 0) if images is None else images.shape
+    write_image_file(
+        target,
+        _header_lines(recording, shape, is_nrrd(target)),
+        None if images is None else images.dtype,
+        () if images is None else counted(images, len(images), progress),
+    )
+
+
+def _escaped(text: str, unsafe: re.Pattern[str]) -> str:
+    """Names come from the wire and from users, and must not be able to add header lines."""
+    return unsafe.sub(lambda found: "".join(f"%{b:02X}" for b in found[0].encode()), text)
+
+
+def _header_lines(recording: Recording, shape: tuple[int, ...], nrrd: bool) -> Iterator[str]:
+    count, rows, columns, *channels = shape
+    orientation = "XX" if recording.images is None else "MFA"
+    kind = recording.header.get("UltrasoundImageType")
+    if nrrd:
+        yield f"dimension: {3 + len(channels)}"
+        yield "sizes: " + " ".join(map(str, [*channels, columns, rows, count]))
+        yield "kinds: " + "vector " * len(channels) + "domain domain list"
+        yield f"ultrasound image orientation:={orientation}"
+        if kind:
+            yield f"ultrasound image type:={_escaped(kind, _UNSAFE_IN_VALUE)}"
+    else:
+        yield f"DimSize = {columns} {rows} {count}"
+        yield "Kinds = domain domain list"
+        yield f"ElementNumberOfChannels = {math.prod(channels)}"
+        yield "ElementSpacing = 1 1 1"
+        yield f"UltrasoundImageOrientation = {orientation}"
+    equals = ":=" if nrrd else " = "
+
+    def line(key: str, value: str) -> str:
+        return _escaped(key, _UNSAFE_IN_KEY) + equals + _escaped(value, _UNSAFE_IN_VALUE)
+
+    yield line(VERSION_KEY, str(FORMAT_VERSION))
+    for key, value in recording.header.items():
+        if key.lower() not in LAYOUT_KEYS and not key.lower().startswith("seq_frame"):
+            yield line(key, value)
+    has_image = recording.has_image
+    for index, frame in enumerate(recording.frames(with_images=False)):
+        prefix = f"Seq_Frame{index:04d}_"
+        yield from (prefix + line(key, value) for key, value in _fields(frame, recording.timed))
+        status = "OK" if has_image[index] else "INVALID"
+        yield prefix + line("Status" if nrrd else "ImageStatus", status)
+
+
+def _fields(frame: Frame, timed: bool) -> Iterator[tuple[str, str]]:
+    for name, pose in frame.poses.items():
+        yield f"{name}Transform", " ".join(f"{x:.12g}" for x in pose.matrix.ravel().tolist())
+        yield f"{name}TransformStatus", pose.status
+        for suffix, value in (("Quality", pose.quality), ("SigmaMm", pose.sigma_mm)):
+            if not math.isnan(value):
+                yield f"{name}Transform{suffix}", f"{value:.9g}"
+    if timed:
+        yield "Timestamp", repr(frame.time)
+    yield from ((k, v) for k, v in frame.fields.items() if k and not _OWN_FIELD.fullmatch(k))

@@ -1,0 +1,55 @@
+"""The envelope of our own JSON formats: which kind of file it is, and which version."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from needlenav.errors import Refusal
+from needlenav.io import limits
+from needlenav.io.atomic import atomic_write
+from needlenav.io.text import FilePath, decode, read_bytes
+
+
+def write_stored(path: FilePath, kind: str, version: int, payload: Mapping[str, Any]) -> None:
+    """Arrays in the payload are written as lists."""
+    document = {"format": kind, "version": version, **payload}
+    with atomic_write(path) as file:
+        file.write(json.dumps(document, default=lambda array: array.tolist()).encode() + b"\n")
+
+
+def read_stored(path: FilePath, kind: str, version: int) -> dict[str, Any]:
+    """A file of this kind, of any version from 1 to `version`; its key "version" says which."""
+    text, _ = decode(read_bytes(path, limits.STORED_BYTES), path)
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise Refusal(
+            f"{path} is not a whole '{kind}' file: its JSON is damaged ({error}). Make it again."
+        ) from None
+    found = document.get("format") if isinstance(document, dict) else None
+    if found != kind:
+        raise Refusal(f"{path} is not a '{kind}' file; its format is {found!r}. Check the path.")
+    require_version(path, document.get("version"), version)
+    return document
+
+
+def require_version(path: FilePath, found: object, newest: int) -> None:
+    if str(found) not in map(str, range(1, newest + 1)):
+        raise Refusal(
+            f"{path} has format version {found}, and the newest that this release reads is "
+            f"{newest}. Update NeedleNav, or make the file again."
+        )
+
+
+@contextmanager
+def stored_fields(path: FilePath) -> Iterator[None]:
+    """Refuse a file whose fields are missing or malformed while they are unpacked."""
+    try:
+        yield
+    except Refusal:
+        raise
+    except KeyError as error:
+        raise Refusal(f"{path} is damaged: it lacks the field {error}. Make it again.") from None
+    except (TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
+        raise Refusal(f"{path} is damaged: {error}. Make it again.") from None
