@@ -1,0 +1,44 @@
+"""`needlenav beacon-train`: learn a beacon device from frames with a known tip."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from needlenav.cli.arguments import add_recording, load_recording, output_path, positive
+from needlenav.cli.output import progress_bar
+from needlenav.io.beacon_model import read_array, write_beacon_model
+from needlenav.needle.beacon import train_beacon
+from needlenav.needle.beacon.receivers import SAMPLE_RATE_HZ, WATER_M_S
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_recording(parser)
+    parser.add_argument("--array", metavar="CSV", required=True, help="each element's x,y,z in mm")
+    parser.add_argument(
+        "--sample-rate", metavar="HZ", type=positive, default=SAMPLE_RATE_HZ, help="default: 8e6"
+    )
+    parser.add_argument(
+        "--sound-speed",
+        metavar="M_PER_S",
+        type=positive,
+        default=WATER_M_S,
+        help="that of the training medium, which is checked and refined (default: 1480)",
+    )
+    parser.add_argument("-o", "--output", metavar="MODEL.json", type=output_path, required=True)
+
+
+def run(args: argparse.Namespace) -> dict[str, Any]:
+    elements_mm, recording = read_array(args.array), load_recording(args)
+    with progress_bar("training") as progress:
+        model = train_beacon(recording, elements_mm, args.sample_rate, args.sound_speed, progress)
+    write_beacon_model(args.output, model)
+    return {
+        "output": args.output,
+        "elements": len(elements_mm),
+        "sound_speed_m_s": model.sound_speed_m_s,
+        "mean_delay_s": model.delays_s.mean(),
+        "largest_offset_mm": np.linalg.norm(model.offsets_mm, axis=1).max(),
+        "jitter_mm": model.jitter_mm,
+        "scatter_mm": model.scatter_mm,
+    }

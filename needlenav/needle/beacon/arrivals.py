@@ -1,0 +1,126 @@
+"""From waveforms to the few moments at which each element may have heard the pulse."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from needlenav.arrays import Floats, Ints, Mask
+from needlenav.needle.beacon.pulse import noise_level
+
+CERTAIN = 5.5
+"""Noise alone gives a peak this many deviations high in one waveform of 200,000."""
+
+_FAINTEST = 1.5
+_DYNAMIC_RANGE = 80.0
+_SAMPLES_PER_CYCLE = 8
+_NEAREST_MM = 4.0
+_ROW_MM = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Arrivals:
+    """Peaks in order of element, then range. `strength` is in noise deviations, and a peak's
+    range has a standard deviation of `width_mm / strength`."""
+
+    element: Ints
+    range_mm: Floats
+    strength: Floats
+    width_mm: float
+    count: int
+
+    def only(self, chosen: Mask) -> Arrivals:
+        return Arrivals(
+            self.element[chosen],
+            self.range_mm[chosen],
+            self.strength[chosen],
+            self.width_mm,
+            self.count,
+        )
+
+    def nearest(self, ranges_mm: Floats) -> tuple[Floats, Floats]:
+        """The range and strength of the peak nearest to each of ranges (..., E).
+
+        For an element with no peak, the range is far away.
+        """
+        rows, borders = self._lookup
+        index = borders.searchsorted(ranges_mm + rows)
+        return self.range_mm[index] + (self.element[index] * _ROW_MM - rows), self.strength[index]
+
+    @cached_property
+    def first_certain_mm(self) -> Floats:
+        """(E,) the earliest peak that cannot be noise, or infinity."""
+        first = np.full(self.count, np.inf)
+        certain = self.strength > CERTAIN
+        np.minimum.at(first, self.element[certain], self.range_mm[certain])
+        return first
+
+    @cached_property
+    def _lookup(self) -> tuple[Floats, Floats]:
+        keys = self.element * _ROW_MM + self.range_mm
+        return np.arange(self.count) * _ROW_MM, (keys[1:] + keys[:-1]) / 2
+
+
+class MatchedFilter:
+    """Correlates frames of one length with the pulse, after whitening the noise."""
+
+    def __init__(
+        self, pulse: Floats, noise_power: Floats, rate_ratio: float, samples: int, step_mm: float
+    ) -> None:
+        """`rate_ratio` is the frames' sample rate over the pulse's; a sample is `step_mm` long."""
+        self.samples = samples
+        self._padded = fft.next_fast_len(samples + int(len(pulse) * rate_ratio), real=True)
+        frequency = fft.rfftfreq(self._padded)
+        own = frequency * rate_ratio
+        lags = np.arange(len(pulse)) - len(pulse) // 2
+        spectrum = (np.exp(-2j * np.pi * np.outer(own, lags)) @ pulse) * (own <= 0.5)
+        noise = np.interp(own, np.linspace(0.0, 0.5, len(noise_power)), noise_power)
+        self._response = (spectrum.conj() / noise).astype(np.complex64)
+        self._response /= np.abs(self._response).max()
+        power = np.abs(spectrum) ** 2 / noise
+        cycles = np.sqrt(power @ frequency**2 / power.sum())
+        self._fineness = int(np.ceil(_SAMPLES_PER_CYCLE * cycles))
+        self._step_mm = step_mm / self._fineness
+        self._width_mm = step_mm / (2 * np.pi * cycles)
+        self._noise: Floats | None = None
+
+    def arrivals(self, frame: Floats, delays_mm: Floats) -> Arrivals:
+        spectra = fft.rfft(frame, self._padded) * self._response
+        match = fft.irfft(spectra, self._padded * self._fineness)
+        match = match[:, : self.samples * self._fineness]
+        match = (match * (1 / self._level(match))[:, None]).ravel()
+        inner = match[1:-1]
+        peak = ((inner > _FAINTEST) & (inner >= match[:-2]) & (inner > match[2:])).nonzero()[0] + 1
+        before, at, after = match[peak - 1], match[peak], match[peak + 1]
+        shift = (after - before) / (2 * ((at - before) + (at - after)))
+        element, column = np.divmod(peak, self.samples * self._fineness)
+        found = Arrivals(
+            element,
+            (column + shift) * self._step_mm - delays_mm[element],
+            (at + (after - before) * shift / 4).astype(float),
+            self._width_mm,
+            len(frame),
+        )
+        return found.only(_main_lobes(found) & (found.range_mm > _NEAREST_MM))
+
+    def _level(self, match: Floats) -> Floats:
+        """Each element's noise: steadied over frames, but quick to follow a burst."""
+        now = noise_level(match[:, :: self._fineness])
+        self._noise = now if self._noise is None else 0.8 * self._noise + 0.2 * now
+        # Beside a very loud pulse, the filter's own ripple is the noise.
+        floor = np.maximum(match.max(axis=1) / _DYNAMIC_RANGE, 1e-20)
+        return np.maximum(np.clip(self._noise, 0.9 * now, 1.2 * now), floor).astype(np.float32)
+
+
+def _main_lobes(found: Arrivals) -> Mask:
+    """False for a peak with a higher one a cycle away."""
+    cycle_mm = 2 * np.pi * found.width_mm
+    close = (np.diff(found.element) == 0) & (np.diff(found.range_mm) < 1.4 * cycle_mm)
+    rising = np.diff(found.strength) > 0
+    main = np.ones(len(found.element), bool)
+    main[:-1] &= ~(close & rising)
+    main[1:] &= ~(close & ~rising)
+    return main

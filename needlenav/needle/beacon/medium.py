@@ -1,0 +1,172 @@
+"""What the ranges' misfits reveal over time: the speed of sound, and each element's own error.
+
+A range reads (1 + s) times its distance, plus an offset shared by all elements, plus the element's
+own. These E + 2 unknowns are pooled over frames with each frame's tip eliminated. They are kept as
+information, so that the size of the elements' errors can be learnt too, and applied afterwards.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.needle.beacon.search import Source
+
+_MEMORY_S = 120.0
+_STRETCH_SIGMA = 0.03
+# A stated speed is a round figure: one degree moves that of water by 3 m/s.
+_STATED_STRETCH_SIGMA = 0.0002
+_WRONG_STRETCH, _WRONG_SIGMAS = 0.008, 4.0
+_PATH_SCALE_MM = 10.0
+
+
+class Fix(NamedTuple):
+    """One frame's tip. Its error has a part that is new in each frame (`passing_mm2`) and one that
+    no averaging removes (`lasting_mm2`). `shift_mm` is how far this frame's lesson about the
+    medium moves earlier tips."""
+
+    tip_mm: Floats
+    passing_mm2: Floats
+    lasting_mm2: Floats
+    shift_mm: Floats
+
+
+class MediumEstimator:
+    def __init__(
+        self,
+        elements_mm: Floats,
+        speed_is_stated: bool,
+        shared_mm: float,
+        lasting_mm: Floats,
+        jitter_mm: float,
+        scatter_mm: float,
+    ) -> None:
+        """The errors in mm are standard deviations before any frame; see `BeaconModel`."""
+        count = len(elements_mm)
+        self._elements_mm = elements_mm
+        self._speed_is_stated = speed_is_stated
+        self._prior = np.array([_STRETCH_SIGMA, shared_mm, *lasting_mm]) ** 2
+        self._jitter_mm2 = jitter_mm**2
+        self._least_scatter_mm2 = self._scatter_mm2 = scatter_mm**2
+        self._excess = np.array([2 * (scatter_mm**2 + 0.01**2), 2.0])
+        self._aberration_mm2 = 0.01**2
+        self._information = np.zeros((count + 2, count + 2))
+        self._pull = np.zeros(count + 2)
+        self._free = self._applied = np.zeros(count + 2)
+        self._covariance = np.diag(self._prior)
+        self._last_tip_mm = np.full(3, np.inf)
+
+    @property
+    def stretch(self) -> float:
+        """The assumed speed of sound over the one that the ranges show."""
+        return 1.0 + float(self._free[0])
+
+    @property
+    def stretch_variance(self) -> float:
+        return float(self._covariance[0, 0])
+
+    @property
+    def offsets_mm(self) -> Floats:
+        return self._free[1] + self._free[2:]
+
+    @property
+    def scatter_mm(self) -> float:
+        """How far a clean range may lie from where it is expected."""
+        return math.sqrt(self._scatter_mm2 + self._aberration_mm2 / 4 + self._prior[2:].min() / 4)
+
+    @property
+    def contradicts_stated_speed(self) -> bool:
+        limit = max(_WRONG_STRETCH, _WRONG_SIGMAS * math.sqrt(self.stretch_variance))
+        return self._speed_is_stated and abs(self._free[0]) > limit
+
+    def update(self, source: Source, step_s: float) -> Fix:
+        offsets = source.tip_mm - self._elements_mm
+        lengths = np.sqrt((offsets * offsets).sum(axis=1))
+        slopes = source.stretch * offsets / lengths[:, None]
+        design = np.column_stack([lengths, np.ones(len(lengths)), np.eye(len(lengths))])
+        excess = source.ranges_mm - lengths
+        variances = source.variances_mm2 + self._scatter_mm2
+        self._pool(source, slopes, design, excess, variances, step_s)
+        before = self._applied
+        covariance = self._solve()
+        passing, gain, projector = self._fit(slopes, variances)
+        misfit = excess - design @ self._free
+        self._learn_scatter(projector, misfit, source.variances_mm2)
+        # A frame that fits worse than noise explains, as under an overlapping echo, is less sure.
+        freedom = max(np.count_nonzero(variances < 1.0) - 3, 1)
+        passing *= max(1.0, (misfit @ projector @ misfit) / (freedom + 2 * math.sqrt(2 * freedom)))
+        reach = gain @ design
+        lasting = reach @ covariance @ reach.T + self._local_mm2() * gain @ gain.T
+        if self.contradicts_stated_speed:
+            error = reach @ (self._free - self._applied)
+            lasting += np.outer(error, error)
+        tip = source.tip_mm + gain @ excess - reach @ self._applied
+        return Fix(tip, passing + source.doubt_mm2, lasting, reach @ (before - self._applied))
+
+    def _fit(self, slopes: Floats, variances: Floats) -> tuple[Floats, Floats, Floats]:
+        """The tip's covariance, its gain (3, E), and the information (E, E) left in the misfits."""
+        weights = 1 / variances
+        shared = np.outer(weights, weights) / (1 / self._jitter_mm2 + weights.sum())
+        precision = np.diag(weights) - shared
+        weighted = slopes.T @ precision
+        covariance = np.linalg.inv(weighted @ slopes + 1e-4 * np.eye(3))
+        gain = covariance @ weighted
+        return covariance, gain, precision - weighted.T @ gain
+
+    def _local_mm2(self) -> float:
+        """The part of the elements' errors taken to change from place to place."""
+        return LOCAL * self._aberration_mm2
+
+    def _pool(
+        self,
+        source: Source,
+        slopes: Floats,
+        design: Floats,
+        excess: Floats,
+        variances: Floats,
+        step_s: float,
+    ) -> None:
+        # Frames at one place share that place's errors, and must not count as independent.
+        moved_mm = float(np.linalg.norm(source.tip_mm - self._last_tip_mm))
+        repeats = _PATH_SCALE_MM / min(max(moved_mm, 0.3), _PATH_SCALE_MM)
+        self._last_tip_mm = source.tip_mm
+        local = repeats * LOCAL2 * (self._aberration_mm2 + self._prior[2:].min() / 2)
+        seen = design.T @ self._fit(slopes, variances + local)[2]
+        kept = math.exp(-min(step_s, 1.0) / _MEMORY_S)
+        self._information = kept * self._information + seen @ design
+        self._pull = kept * self._pull + seen @ excess
+
+    def _solve(self) -> Floats:
+        """Renew the estimates, and return the covariance of the applied one."""
+        prior = self._prior.copy()
+        prior[2:] += self._aberration_mm2
+        self._covariance = covariance = np.linalg.inv(self._information + np.diag(1 / prior))
+        self._free = self._applied = covariance @ self._pull
+        if self._speed_is_stated:
+            gain = covariance[0] / (covariance[0, 0] + _STATED_STRETCH_SIGMA**2)
+            self._applied = self._free - gain * self._free[0]
+            covariance = covariance - np.outer(gain, covariance[0])
+        # MacKay's update: the size of the errors, from those that the data have determined.
+        determined = 1 - self._covariance.diagonal()[2:] / prior[2:]
+        squares = np.square(self._free[2:]) - determined * self._prior[2:]
+        self._aberration_mm2 = max((squares.sum() + 0.01**2) / (determined.sum() + 1), 1e-6)
+        return covariance
+
+    def _learn_scatter(self, projector: Floats, misfit: Floats, noise_mm2: Floats) -> None:
+        """Pool the misfits' excess over what noise explains, weighted as in REML."""
+        whitened = projector @ misfit
+        squares = projector * projector
+        sensitivity = float(squares.sum())
+        if sensitivity < 1.0:
+            return
+        excess = (whitened @ whitened - squares.sum(axis=0) @ noise_mm2) / sensitivity
+        worth = sensitivity * (self._scatter_mm2 + 0.02**2) ** 2
+        self._excess = 0.95 * self._excess + worth * np.array([excess, 1.0])
+        self._scatter_mm2 = max(self._excess[0] / self._excess[1], self._least_scatter_mm2)
+
+
+LOCAL = 0.3
+LOCAL2 = 0.5

@@ -1,0 +1,90 @@
+"""What training learns about a device, and what a tracker says about a frame."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.errors import Refusal
+
+LOWEST_UV, HIGHEST_UV = 3.0, 19.0
+"""The span of amplitudes over which the paper fits its error model."""
+
+
+@dataclass(frozen=True)
+class RangeErrors:
+    """The paper's model of a range taken from a waveform's peak sample, by its amplitude x in µV.
+
+    A hit has variance `a exp(b x) + c` in mm², and probability `a (1 - exp(-b x)) + c`.
+    `bias_mm` is the mean error of a hit, which the paper leaves uncorrected. The defaults stand
+    in for training.
+    """
+
+    variance: tuple[float, float, float] = (0.1, -0.4, 0.01)
+    weight: tuple[float, float, float] = (12.0, 0.9, -11.0)
+    miss_variance_mm2: float = 2500.0
+    bias_mm: float = 0.35
+
+    def hit_variance_mm2(self, amplitude_uv: Floats) -> Floats:
+        a, b, c = self.variance
+        return np.maximum(a * np.exp(b * np.clip(amplitude_uv, LOWEST_UV, HIGHEST_UV)) + c, 1e-4)
+
+    def hit_weight(self, amplitude_uv: Floats) -> Floats:
+        a, b, c = self.weight
+        growth = 1 - np.exp(-b * np.clip(amplitude_uv, LOWEST_UV, HIGHEST_UV))
+        return np.clip(a * growth + c, 0.01, 0.99)
+
+
+@dataclass(frozen=True, eq=False)
+class BeaconModel:
+    """One device, as trained in a medium of `sound_speed_m_s`.
+
+    `elements_mm` (E, 3) is the array as given, and `offsets_mm` (E, 3) moves each element to where
+    it was found. `pulse` (odd length) is centred on the arrival, which comes `delays_s` (E,) late;
+    `noise_power` is the noise's relative spectrum from 0 to half the sample rate. What is left of
+    a range's error is `lasting_mm` (E,) in every frame, `jitter_mm` shared by one frame's
+    elements, and `scatter_mm` for each on its own.
+    """
+
+    elements_mm: Floats
+    sample_rate_hz: float
+    sound_speed_m_s: float
+    range_errors: RangeErrors
+    pulse: Floats
+    noise_power: Floats
+    delays_s: Floats
+    offsets_mm: Floats
+    lasting_mm: Floats
+    jitter_mm: float
+    scatter_mm: float
+
+    def require_array(self, elements_mm: Floats) -> None:
+        same = elements_mm.shape == self.elements_mm.shape
+        if not same or np.abs(elements_mm - self.elements_mm).max() > 0.05:
+            raise Refusal(
+                f"The model was trained on another array ({len(self.elements_mm)} elements, at "
+                "other positions). Use the array file that it was trained with, or train again."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class BeaconTip:
+    """The tip in Array and its covariance (3, 3), or None for both where there is no estimate.
+
+    `sighted` is False while a track coasts. `heard` says that this frame held a clear pulse on
+    most elements, whether or not it could be placed.
+    """
+
+    tip_mm: Floats | None
+    covariance_mm2: Floats | None
+    sighted: bool
+    heard: bool
+    sound_speed_m_s: float
+
+    @property
+    def sigma_mm(self) -> float:
+        """The predicted RMS position error."""
+        return math.nan if self.covariance_mm2 is None else math.sqrt(self.covariance_mm2.trace())

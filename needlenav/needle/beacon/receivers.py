@@ -1,0 +1,133 @@
+"""The array of receivers: what makes one usable, and the geometry of ranges to it."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from needlenav.arrays import Floats, Ints
+from needlenav.errors import Refusal
+
+SAMPLE_RATE_HZ = 8e6
+WATER_M_S = 1480.0
+SLOWEST_M_S, FASTEST_M_S = 1300.0, 1750.0
+
+_FEWEST_ELEMENTS, _MOST_ELEMENTS = 4, 256
+_FEWEST_SAMPLES, _MOST_SAMPLES = 128, 65536
+_THINNEST_MM = 0.5
+
+
+def checked_array(elements_mm: ArrayLike) -> Floats:
+    """The elements (E, 3), if ranges to them can fix a point in front of them."""
+    elements = np.array(elements_mm, float)
+    if elements.ndim != 2 or elements.shape[1] != 3 or not np.isfinite(elements).all():
+        raise Refusal("The array needs a finite x, y and z for each element.")
+    if not _FEWEST_ELEMENTS <= len(elements) <= _MOST_ELEMENTS:
+        raise Refusal(
+            f"The array has {len(elements)} elements, but tracking needs {_FEWEST_ELEMENTS} to "
+            f"{_MOST_ELEMENTS}: three to place the tip, and more to check it."
+        )
+    _, spread, axes = np.linalg.svd((elements - elements.mean(axis=0)) / np.sqrt(len(elements)))
+    if not _THINNEST_MM <= spread[0] <= 1000.0:
+        raise Refusal(
+            f"The array is {np.ptp(elements, axis=0).max():.3g} mm across. Give the elements' "
+            "positions in millimetres."
+        )
+    if spread[1] < _THINNEST_MM:
+        raise Refusal(
+            "The array's elements are collinear, so the tip could be anywhere on a circle about "
+            "their line. Use an array with at least two rows."
+        )
+    if spread[2] < _THINNEST_MM and abs(axes[2, 2]) < 0.5:
+        raise Refusal(
+            "The array's elements lie in one plane along z, as good as collinear seen from the "
+            "tissue, so the tip cannot be told from its mirror image. Use at least two rows, "
+            "with +z into the tissue."
+        )
+    return elements
+
+
+def checked_frame(waveforms: ArrayLike, elements: int) -> Floats:
+    """A frame (E, samples) without its offsets. An element with a damaged sample is silenced."""
+    with np.errstate(over="ignore"):
+        frame = np.array(waveforms, np.float32)
+    if frame.ndim == 3 and frame.shape[2] == 1:
+        frame = frame[..., 0]
+    if frame.ndim != 2 or len(frame) != elements:
+        raise Refusal(
+            f"The array has {elements} elements, but a frame has shape {frame.shape}. A frame "
+            "needs one row per element and one column per sample; check the array file."
+        )
+    if not _FEWEST_SAMPLES <= frame.shape[1] <= _MOST_SAMPLES:
+        raise Refusal(
+            f"A frame has {frame.shape[1]} samples per element, but {_FEWEST_SAMPLES} to "
+            f"{_MOST_SAMPLES} are needed. Record from the laser pulse to the deepest arrival."
+        )
+    frame[~(np.abs(frame).max(axis=1) < 1e15)] = 0.0
+    return frame - frame.mean(axis=1, keepdims=True)
+
+
+def checked_speed(speed_m_s: float) -> float:
+    if not SLOWEST_M_S / 2 <= speed_m_s <= 2 * FASTEST_M_S:
+        raise Refusal(
+            f"A sound speed of {speed_m_s:g} m/s is not that of water or tissue. Give it in "
+            "metres per second, such as 1480 or 1540."
+        )
+    return float(speed_m_s)
+
+
+def checked_rate(rate_hz: float) -> float:
+    if not 1e5 <= rate_hz <= 1e10:
+        raise Refusal(
+            f"A sample rate of {rate_hz:g} Hz cannot carry ultrasound. Give it in hertz, such as "
+            "8e6."
+        )
+    return float(rate_hz)
+
+
+def distances(points_mm: Floats, elements_mm: Floats) -> Floats:
+    """(..., E) from points (..., 3)."""
+    squares = (points_mm * points_mm).sum(axis=-1)[..., None] - 2 * points_mm @ elements_mm.T
+    return np.sqrt(np.maximum(squares + (elements_mm * elements_mm).sum(axis=1), 1e-6))
+
+
+def trilaterate(elements_mm: Floats, triples: Ints, ranges_mm: Floats) -> Floats:
+    """The points (K, 3) in front of the array that have ranges (3, T) to element triples (3, T)."""
+    first = elements_mm[triples[0]]
+    a, b = elements_mm[triples[1]] - first, elements_mm[triples[2]] - first
+    aa, ab, bb = (np.einsum("ij,ij->i", u, v) for u, v in ((a, a), (a, b), (b, b)))
+    area2 = np.maximum(aa * bb - ab * ab, 1e-9)
+    squares = ranges_mm * ranges_mm
+    along_a, along_b = (squares[0] - squares[1] + aa) / 2, (squares[0] - squares[2] + bb) / 2
+    s, t = (along_a * bb - along_b * ab) / area2, (along_b * aa - along_a * ab) / area2
+    height2 = squares[0] - s * along_a - t * along_b
+    real = np.flatnonzero((height2 > 0) & (area2 > 1e-4 * aa * bb))
+    a, b = a[real], b[real]
+    foot = first[real] + s[real, None] * a + t[real, None] * b
+    normal = a[:, [1, 2, 0]] * b[:, [2, 0, 1]] - a[:, [2, 0, 1]] * b[:, [1, 2, 0]]
+    rise = normal * np.sqrt(height2[real] / area2[real])[:, None]
+    points = np.concatenate([foot + rise, foot - rise])
+    return points[points[:, 2] > elements_mm[:, 2].min()]
+
+
+def multilaterate(elements_mm: Floats, ranges_mm: Floats) -> Floats | None:
+    """The point in front that has these ranges (E,), or None if the elements are nearly in line.
+
+    Squared ranges are linear in x, y and the squared distance. Depth follows from those.
+    """
+    centre = elements_mm.sum(axis=0) / len(elements_mm)
+    local = elements_mm - centre
+    across = local[:, :2]
+    (xx, xy), (_, yy) = (across.T @ across).tolist()
+    determinant = xx * yy - xy * xy
+    if determinant < 4.0 * len(local) * (xx + yy) or determinant == 0.0:
+        return None
+    known = (local * local).sum(axis=1) - ranges_mm * ranges_mm
+    solver = np.array([[yy, -xy], [-xy, xx]]) @ across.T / determinant
+    start, slope = solver @ known / 2, -solver @ local[:, 2]
+    # With (x, y) = start + slope * z, the mean squared range is a quadratic in z.
+    a, b, c = 1 + slope @ slope, start @ slope, start @ start + known.sum() / len(known)
+    if b * b <= a * c:
+        return None
+    z = (math.sqrt(b * b - a * c) - b) / a
+    return centre + np.array([*(start + slope * z), z])

@@ -1,0 +1,211 @@
+"""The default tracker: matched filter, earliest consistent source, medium and motion."""
+
+from __future__ import annotations
+
+import logging
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from needlenav.arrays import Floats
+from needlenav.needle.beacon.arrivals import CERTAIN, Arrivals, MatchedFilter
+from needlenav.needle.beacon.medium import MediumEstimator
+from needlenav.needle.beacon.model import BeaconModel, BeaconTip, RangeErrors
+from needlenav.needle.beacon.motion import Motion
+from needlenav.needle.beacon.pulse import PulseLearner, usual_pulse
+from needlenav.needle.beacon.receivers import WATER_M_S, checked_frame, distances
+from needlenav.needle.beacon.search import Expectation, Source, find_tip
+
+_COAST_S = 0.21
+_TRACK_LIFE_S = 0.55
+_SETTLED_SIGHTINGS = 3
+_THOROUGH_EVERY = 5
+_VAGUEST_MM = 3.0
+_BETWEEN_WATER_AND_TISSUE_M_S = 1520.0
+_ECHO_DRIFT_MM = 5.0
+# No device has a negative delay: an untrained one is taken to have this much, give or take as much.
+_USUAL_DELAY_MM = 0.22
+
+
+class Tracker:
+    """Follows the tip frame by frame. With no `sound_speed_m_s`, it finds the speed too."""
+
+    def __init__(
+        self,
+        elements_mm: Floats,
+        model: BeaconModel | None,
+        sample_rate_hz: float,
+        sound_speed_m_s: float | None,
+    ) -> None:
+        self._speed_is_stated = sound_speed_m_s is not None
+        self._speed_m_s = sound_speed_m_s or _BETWEEN_WATER_AND_TISSUE_M_S
+        self._step_mm = 1e3 * self._speed_m_s / sample_rate_hz
+        self._learner = PulseLearner(sample_rate_hz) if model is None else None
+        self._model = model = model or _untrained(elements_mm, sample_rate_hz, self._step_mm)
+        self._rate_ratio = sample_rate_hz / model.sample_rate_hz
+        self._elements_mm = model.elements_mm + model.offsets_mm
+        self._aperture_mm = float(distances(elements_mm, elements_mm).max())
+        self._delays_mm = 1e3 * self._speed_m_s * model.delays_s
+        self._pulse = model.pulse
+        self._filter: MatchedFilter | None = None
+        self._medium = MediumEstimator(
+            self._elements_mm,
+            self._speed_is_stated,
+            0.01 if self._learner is None else _USUAL_DELAY_MM,
+            model.lasting_mm,
+            model.jitter_mm,
+            model.scatter_mm,
+        )
+        self._motion: Motion | None = None
+        self._sightings = 0
+        self._time_s = self._sighted_s = -math.inf
+        self._lasting_mm2 = np.zeros((3, 3))
+        self._search_offset_mm = np.zeros(3)
+        self._echoes: Arrivals | None = None
+        self._warned = False
+
+    @property
+    def measured_speed_m_s(self) -> tuple[float, float]:
+        """The speed of sound that the frames so far show, and its standard deviation."""
+        speed = self._speed_m_s / self._medium.stretch
+        return speed, speed * math.sqrt(self._medium.stretch_variance)
+
+    @property
+    def doubts_stated_speed(self) -> bool:
+        return self._medium.contradicts_stated_speed
+
+    def update(self, time_s: float, waveforms: ArrayLike) -> BeaconTip:
+        """Take a frame (elements, samples) whose sample 0 is at the laser pulse."""
+        arrivals = self._listen(checked_frame(waveforms, len(self._elements_mm)))
+        step_s = self._advance(time_s)
+        thorough = self._sightings < _SETTLED_SIGHTINGS or self._sightings % _THOROUGH_EVERY == 0
+        source = find_tip(arrivals, self._elements_mm, self._expectation(), thorough)
+        heard = self._heard(arrivals)
+        if source is not None and self._is_known_echo(source):
+            self._echoes = arrivals.only(arrivals.strength > CERTAIN - 1.5)
+            source, heard = None, False
+        if source is not None:
+            self._follow(source, step_s)
+            self._remember_echoes(source, arrivals)
+        return self._report(source is not None, heard)
+
+    def _listen(self, frame: Floats) -> Arrivals:
+        learnt = None if self._learner is None else self._learner.update(frame)
+        if learnt is not None:
+            self._pulse, self._filter = learnt, None
+        if self._filter is None or self._filter.samples != frame.shape[1]:
+            self._filter = MatchedFilter(
+                self._pulse,
+                self._model.noise_power,
+                self._rate_ratio,
+                frame.shape[1],
+                self._step_mm,
+            )
+        return self._without_crosstalk(self._filter.arrivals(frame, self._delays_mm))
+
+    def _without_crosstalk(self, arrivals: Arrivals) -> Arrivals:
+        """Drop a pulse that reaches nearly all elements at once, where sound could not."""
+        first = np.sort(arrivals.first_certain_mm + self._delays_mm)
+        middle = first[len(first) // 2]
+        if math.isinf(middle) or np.mean(np.abs(first - middle) < arrivals.width_mm) < 0.75:
+            return arrivals
+        ahead = self._elements_mm.mean(axis=0) + np.array([0.0, 0.0, middle])
+        if np.ptp(distances(ahead, self._elements_mm)) < 4 * arrivals.width_mm:
+            return arrivals
+        apart = np.abs(arrivals.range_mm + self._delays_mm[arrivals.element] - middle)
+        return arrivals.only(apart > 2 * arrivals.width_mm)
+
+    def _heard(self, arrivals: Arrivals) -> bool:
+        first = np.sort(arrivals.first_certain_mm)
+        most = first[: max(4, 3 * len(first) // 4)]
+        return bool(most[-1] < most[0] + self._aperture_mm)
+
+    def _advance(self, time_s: float) -> float:
+        step_s, self._time_s = time_s - self._time_s, time_s
+        if not 0.0 <= step_s <= _TRACK_LIFE_S:
+            self._motion = self._echoes = None
+            return 1.0
+        if time_s - self._sighted_s > _TRACK_LIFE_S:
+            self._motion = None
+        if self._motion is not None:
+            self._motion.advance(step_s)
+        return step_s
+
+    def _expectation(self) -> Expectation:
+        medium = self._medium
+        tip = covariance = None
+        if self._motion is not None:
+            tip, covariance = self._motion.estimate()
+            tip, covariance = tip + self._search_offset_mm, covariance + 0.09 * np.eye(3)
+        return Expectation(
+            medium.stretch,
+            medium.stretch_variance,
+            medium.offsets_mm,
+            medium.scatter_mm,
+            tip,
+            covariance,
+        )
+
+    def _follow(self, source: Source, step_s: float) -> None:
+        fix = self._medium.update(source, step_s)
+        if self._motion is None or not source.continues_track:
+            self._motion, self._sightings = Motion(fix.tip_mm, fix.passing_mm2), 0
+        else:
+            self._motion.shift(fix.shift_mm)
+            self._motion.correct(fix.tip_mm, fix.passing_mm2)
+        self._sightings += 1
+        self._sighted_s = self._time_s
+        self._lasting_mm2 = fix.lasting_mm2
+        self._search_offset_mm = source.tip_mm - fix.tip_mm
+        if self.doubts_stated_speed and not self._warned:
+            self._warned = True
+            logging.getLogger(__name__).warning(
+                "The ranges fit a sound speed near %.0f m/s, not %.0f. The positions are biased, "
+                "and their uncertainty says so. Give the right speed, or let it be found (auto).",
+                self.measured_speed_m_s[0],
+                self._speed_m_s,
+            )
+
+    def _remember_echoes(self, source: Source, arrivals: Arrivals) -> None:
+        self._echoes = None
+        if self._sightings >= _SETTLED_SIGHTINGS:
+            later = arrivals.range_mm > source.ranges_mm[arrivals.element] + 2.0
+            self._echoes = arrivals.only(later & (arrivals.strength > CERTAIN - 1.5))
+
+    def _is_known_echo(self, source: Source) -> bool:
+        """Whether a new source was already there behind the tip, which has now been hidden."""
+        if source.continues_track or self._echoes is None or not len(self._echoes.element):
+            return False
+        known = np.abs(self._echoes.nearest(source.ranges_mm)[0] - source.ranges_mm)
+        weights = 1 / source.variances_mm2
+        return bool(weights @ (known < _ECHO_DRIFT_MM) > 0.6 * weights.sum())
+
+    def _report(self, sighted: bool, heard: bool) -> BeaconTip:
+        speed = self._speed_m_s if self._speed_is_stated else self.measured_speed_m_s[0]
+        coasting = (
+            self._sightings >= _SETTLED_SIGHTINGS and self._time_s - self._sighted_s <= _COAST_S
+        )
+        if self._motion is not None and (sighted or coasting):
+            tip, covariance = self._motion.estimate()
+            if covariance.trace() < _VAGUEST_MM**2:
+                return BeaconTip(tip, covariance + self._lasting_mm2, sighted, heard, speed)
+        return BeaconTip(None, None, False, heard, speed)
+
+
+def _untrained(elements_mm: Floats, sample_rate_hz: float, step_mm: float) -> BeaconModel:
+    """A device of ordinary make: the usual delay, and a trigger that jitters by one sample."""
+    count = len(elements_mm)
+    return BeaconModel(
+        elements_mm,
+        sample_rate_hz,
+        WATER_M_S,
+        RangeErrors(),
+        usual_pulse(sample_rate_hz),
+        np.ones(2),
+        np.full(count, _USUAL_DELAY_MM * 1e-3 / WATER_M_S),
+        np.zeros((count, 3)),
+        np.full(count, 0.07),
+        step_mm / math.sqrt(12),
+        0.01,
+    )

@@ -1,0 +1,86 @@
+"""Choosing a tracker, and running one over a recording."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from needlenav.arrays import Floats
+from needlenav.errors import Refusal
+from needlenav.geometry.rigid import pose
+from needlenav.geometry.series import PoseSeries
+from needlenav.needle.beacon import receivers
+from needlenav.needle.beacon.model import BeaconModel, RangeErrors
+from needlenav.needle.beacon.paper import PeakTracker
+from needlenav.needle.beacon.tracker import Tracker
+from needlenav.progress import Progress, counted, silent
+from needlenav.recording import Recording
+
+METHODS = ("least-squares", "mle", "track")
+
+
+def beacon_tracker(
+    elements_mm: ArrayLike,
+    model: BeaconModel | None = None,
+    method: str = "track",
+    sample_rate_hz: float | None = None,
+    sound_speed_m_s: float | None = receivers.WATER_M_S,
+) -> Tracker | PeakTracker:
+    """A live estimator with `update(time_s, waveforms) -> BeaconTip`.
+
+    The sample rate defaults to the model's, or to 8 MHz. A speed of None is found from the frames.
+    """
+    elements = receivers.checked_array(elements_mm)
+    if method not in METHODS:
+        raise Refusal(f"There is no beacon method {method!r}. Choose one of {', '.join(METHODS)}.")
+    if model is not None:
+        model.require_array(elements)
+    if sample_rate_hz is None:
+        sample_rate_hz = receivers.SAMPLE_RATE_HZ if model is None else model.sample_rate_hz
+    rate = receivers.checked_rate(sample_rate_hz)
+    speed = None if sound_speed_m_s is None else receivers.checked_speed(sound_speed_m_s)
+    if method == "track":
+        return Tracker(elements, model, rate, speed)
+    if speed is None:
+        raise Refusal(f"{method} cannot find the sound speed. Give it, or use the method track.")
+    errors = RangeErrors() if model is None else model.range_errors
+    return PeakTracker(elements, errors, rate, speed, robust=method == "mle")
+
+
+@dataclass(frozen=True, eq=False)
+class BeaconTrack:
+    """One row a frame: `NeedleTipToArray`, its covariance (N, 3, 3; NaN where there is no tip),
+    and the speed of sound in use (N,)."""
+
+    tip_to_array: PoseSeries
+    covariances_mm2: Floats
+    sound_speeds_m_s: Floats
+
+
+def track_beacon(
+    recording: Recording, tracker: Tracker | PeakTracker, progress: Progress = silent
+) -> BeaconTrack:
+    """Run a fresh tracker over every frame."""
+    images = recording.require_images("beacon tracking")
+    count = len(recording)
+    tips, covariances = np.full((count, 3), np.nan), np.full((count, 3, 3), np.nan)
+    speeds = np.empty(count)
+    heard = placed = 0
+    stream = zip(recording.times.tolist(), images, recording.has_image, strict=True)
+    for index, (time_s, image, real) in enumerate(counted(stream, count, progress)):
+        tip = tracker.update(time_s, image if real else np.zeros_like(image))
+        speeds[index] = tip.sound_speed_m_s
+        heard, placed = heard + tip.heard, placed + (tip.heard and tip.sighted)
+        if tip.tip_mm is not None:
+            tips[index], covariances[index] = tip.tip_mm, tip.covariance_mm2
+    if heard >= max(5, count / 4) and placed < heard / 2:
+        raise Refusal(
+            f"{heard} frames hold clear pulses, but only {placed} of them fit one source, so the "
+            "array file does not match the frames. Check the elements' order and positions, the "
+            "sample rate and the sound speed."
+        )
+    sigma_mm = np.sqrt(np.trace(covariances, axis1=1, axis2=2))
+    series = PoseSeries.of(recording.times, pose(None, tips), sigma_mm=sigma_mm)
+    return BeaconTrack(series, covariances, speeds)

@@ -1,0 +1,227 @@
+"""Learning a device from frames in which the tip's position is known."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from needlenav.arrays import Floats, Mask
+from needlenav.errors import Refusal
+from needlenav.estimation.robust import bisquare_weights, fit_bisquare, robust_sigma
+from needlenav.needle.beacon import pulse as pulses
+from needlenav.needle.beacon import receivers
+from needlenav.needle.beacon.arrivals import MatchedFilter
+from needlenav.needle.beacon.model import BeaconModel
+from needlenav.needle.beacon.paper import fit_range_errors, peak_ranges
+from needlenav.progress import Progress, counted, part, silent
+from needlenav.recording import Recording
+
+_FEWEST_FRAMES = 10
+_MOST_SNIPPETS = 1500
+_CLEAR = 5.0
+_SAME_PULSE_MM = 0.8
+_LONGEST_DELAY_MM = 15.0
+_SPECTRUM_SAMPLES = 64
+_ELEMENT_SIGMA_MM, _DELAY_SIGMA_MM, _STRETCH_SIGMA = 0.07, 0.15, 0.002
+
+
+def train_beacon(
+    recording: Recording,
+    elements_mm: ArrayLike,
+    sample_rate_hz: float = receivers.SAMPLE_RATE_HZ,
+    sound_speed_m_s: float = receivers.WATER_M_S,
+    progress: Progress = silent,
+) -> BeaconModel:
+    """Train on a recording with a true `NeedleTipToArray`. The speed is checked, and refined."""
+    elements = receivers.checked_array(elements_mm)
+    rate = receivers.checked_rate(sample_rate_hz)
+    step_mm = 1e3 * receivers.checked_speed(sound_speed_m_s) / rate
+    known, tips = _known_tips(recording)
+
+    def frames(stage: int) -> Iterator[Floats]:
+        images = recording.require_images("training")
+        stream = counted(images, len(recording), part(progress, 0.3 * stage, 0.3 * stage + 0.3))
+        for image, use in zip(stream, known, strict=True):
+            if use:
+                yield receivers.checked_frame(image, len(elements))
+
+    lengths = receivers.distances(tips, elements)
+    survey = [(*peak_ranges(f, step_mm), pulses.noise_level(f)) for f in frames(0)]
+    peaks, amplitudes, noise = np.transpose(survey, (1, 0, 2))
+    stretch, delay_mm, direct = _line_up(peaks, lengths, amplitudes > _CLEAR * noise)
+    pulse, noise_power = _pulse_and_noise(frames(1), np.rint(peaks / step_mm), direct, rate)
+    reach = stretch * lengths + delay_mm
+    late_mm, weights = _time_arrivals(frames(2), pulse, noise_power, step_mm, reach)
+    directions = (tips[:, None] - elements) / lengths[..., None]
+    fit = _DelayFit(late_mm, weights, lengths, directions)
+    stretch += fit.stretch
+    if abs(stretch - 1) > 0.004:
+        logging.getLogger(__name__).warning(
+            "The training frames show a sound speed of %.0f m/s, not %.0f. The model allows for it.",
+            sound_speed_m_s / stretch,
+            sound_speed_m_s,
+        )
+    range_errors = fit_range_errors(amplitudes.ravel(), (peaks / stretch - lengths).ravel())
+    progress(1.0)
+    return BeaconModel(
+        elements,
+        rate,
+        sound_speed_m_s / stretch,
+        range_errors,
+        pulse,
+        noise_power,
+        (delay_mm + fit.delays_mm) * 1e-3 / sound_speed_m_s,
+        fit.offsets_mm,
+        fit.lasting_mm,
+        fit.jitter_mm,
+        fit.scatter_mm,
+    )
+
+
+def _known_tips(recording: Recording) -> tuple[Mask, Floats]:
+    recording.require_images("training")
+    truth = recording.resolve("NeedleTipToArray").at(recording.times)
+    known = truth.valid & recording.has_image
+    if known.sum() < _FEWEST_FRAMES:
+        raise Refusal(
+            f"Only {known.sum()} frames have both waveforms and a valid NeedleTipToArray, but "
+            f"training needs {_FEWEST_FRAMES}. Record the tip at more known positions."
+        )
+    return known, truth.positions[known]
+
+
+def _line_up(peaks_mm: Floats, lengths_mm: Floats, clear: Mask) -> tuple[float, float, Mask]:
+    """The stretch and delay that take distances to ranges, and the peaks that follow them."""
+    if clear.sum() < 4 * _FEWEST_FRAMES:
+        raise Refusal(
+            "Hardly any training waveform holds a pulse above the noise. Check the laser and the "
+            "coupling, and record again."
+        )
+    peaks, lengths = peaks_mm[clear], lengths_mm[clear]
+    edges = np.arange(-_LONGEST_DELAY_MM, _LONGEST_DELAY_MM, _SAME_PULSE_MM / 2)
+    stretches = 1 + np.linspace(-0.12, 0.12, 61)
+    counts = np.array([np.histogram(peaks - s * lengths, edges)[0] for s in stretches])
+    counts = counts[:, 1:] + counts[:, :-1]
+    # Where the positions cannot tell speeds apart, the stated one stands.
+    row, column = np.unravel_index(
+        np.argmax(counts * (1 - np.abs(stretches - 1))[:, None]), counts.shape
+    )
+    stretch, delay_mm = float(stretches[row]), float(edges[column + 1])
+    near = np.abs(peaks - stretch * lengths - delay_mm) < _SAME_PULSE_MM
+    if near.mean() < 0.4:
+        raise Refusal(
+            "The pulses do not arrive when the array file and NeedleTipToArray say they should. "
+            "Check the elements' order and positions, the sample rate and the sound speed."
+        )
+    if lengths[near].std() > 5.0:
+        design = np.column_stack([lengths[near], np.ones(near.sum())])
+        stretch, delay_mm = fit_bisquare(design, peaks[near])[0]
+    direct = np.abs(peaks_mm - stretch * lengths_mm - delay_mm) < _SAME_PULSE_MM
+    return stretch, delay_mm, clear & direct
+
+
+def _pulse_and_noise(
+    frames: Iterator[Floats], peaks: Floats, direct: Mask, rate_hz: float
+) -> tuple[Floats, Floats]:
+    every = 1 + int(direct.sum()) // _MOST_SNIPPETS
+    window = np.hanning(_SPECTRUM_SAMPLES)
+    snippets, power = [], np.zeros(_SPECTRUM_SAMPLES // 2 + 1)
+    for index, frame in enumerate(frames):
+        rows = np.flatnonzero(direct[index])[index % every :: every]
+        centres = peaks[index, rows].astype(int)
+        snippets.append(pulses.cut(frame, rows, centres, pulses.half_length(rate_hz)))
+        whole = frame.shape[1] // _SPECTRUM_SAMPLES * _SPECTRUM_SAMPLES
+        pieces = frame[:, :whole].reshape(len(frame), -1, _SPECTRUM_SAMPLES)
+        quiet = np.abs(pieces).max(axis=2) < 4.0 * pulses.noise_level(frame)[:, None]
+        power += np.square(np.abs(fft.rfft(pieces[quiet] * window))).sum(axis=0)
+    # The floor keeps whitening from lifting bands in which the pulse is not known well either.
+    noise = np.maximum(power / power.max(), 0.03) if power.max() > 0 else np.ones(len(power))
+    return pulses.mean_pulse(np.concatenate(snippets)), noise
+
+
+def _time_arrivals(
+    frames: Iterator[Floats], pulse: Floats, noise_power: Floats, step_mm: float, reach_mm: Floats
+) -> tuple[Floats, Floats]:
+    """How late each pulse is (N, E), and its weight in mm⁻², which is 0 for one not heard."""
+    late, weights = np.zeros_like(reach_mm), np.zeros_like(reach_mm)
+    matched = None
+    for index, frame in enumerate(frames):
+        matched = matched or MatchedFilter(pulse, noise_power, 1.0, frame.shape[1], step_mm)
+        arrivals = matched.arrivals(frame, np.zeros(len(frame)))
+        arrivals = arrivals.only(arrivals.strength > 4.0)
+        if len(arrivals.element):
+            ranges, strength = arrivals.nearest(reach_mm[index])
+            heard = np.abs(ranges - reach_mm[index]) < 2 * _SAME_PULSE_MM
+            late[index] = heard * (ranges - reach_mm[index])
+            weights[index] = heard * np.square(strength / arrivals.width_mm)
+    return late, weights
+
+
+class _DelayFit:
+    """Lateness as a stretch, a shared delay, and each element's delay and displacement.
+
+    Each frame's trigger jitter is eliminated, and its size and the scatter's are estimated in turn.
+    """
+
+    def __init__(self, late_mm: Floats, weights: Floats, lengths: Floats, directions: Floats):
+        count = late_mm.shape[1]
+        self._late_mm, self._noise_mm2 = late_mm, 1 / np.maximum(weights, 1e-9)
+        self._heard = weights > 0
+        self._shared = np.stack([lengths, np.ones_like(lengths)], axis=2)
+        self._own = np.concatenate([np.ones((*lengths.shape, 1)), -directions], axis=2)
+        own_sigmas = [_DELAY_SIGMA_MM, *[_ELEMENT_SIGMA_MM] * 3]
+        self._prior = np.diag(np.array([_STRETCH_SIGMA, 2.0, *own_sigmas * count]) ** -2.0)
+        self.jitter_mm, self.scatter_mm = 0.05, 0.05
+        trust = self._heard.astype(float)
+        for _ in range(6):
+            weights = trust / (self._noise_mm2 + self.scatter_mm**2)
+            solution, covariance = self._solve(weights)
+            trust = self._reweigh(solution, weights)
+        own = solution[2:].reshape(count, 4)
+        self.stretch = float(solution[0])
+        self.delays_mm, self.offsets_mm = solution[1] + own[:, 0], own[:, 1:]
+        self.lasting_mm = self._lasting_mm(covariance[2:, 2:].reshape(count, 4, count, 4))
+
+    def _solve(self, weights: Floats) -> tuple[Floats, Floats]:
+        information, pull = self._prior.copy(), np.zeros(len(self._prior))
+        for shared, own, w, late in zip(
+            self._shared, self._own, weights, self._late_mm, strict=True
+        ):
+            design = np.hstack([shared, (np.eye(len(w))[..., None] * own).reshape(len(w), -1)])
+            precision = np.diag(w) - np.outer(w, w) / (self.jitter_mm**-2 + w.sum())
+            seen = design.T @ precision
+            information += seen @ design
+            pull += seen @ late
+        covariance = np.linalg.inv(information)
+        return covariance @ pull, covariance
+
+    def _reweigh(self, solution: Floats, weights: Floats) -> Floats:
+        """Renew the sizes of jitter and scatter, and return each arrival's robust weight."""
+        own = (self._own * solution[2:].reshape(-1, 4)).sum(axis=2)
+        misfit = self._late_mm - self._shared @ solution[:2] - own
+        total = weights.sum(axis=1) + self.jitter_mm**-2
+        jitter = (weights * misfit).sum(axis=1) / total
+        self.jitter_mm = max(float(np.sqrt(np.mean(jitter**2 + 1 / total))), 0.002)
+        misfit -= jitter[:, None]
+        leverage = weights / total[:, None]
+        excess = np.square(misfit) / (1 - leverage) - self._noise_mm2
+        worth = np.square(weights)
+        self.scatter_mm = float(np.sqrt(max((worth * excess).sum() / worth.sum(), 0.002**2)))
+        scaled = misfit / np.sqrt(self._noise_mm2 + self.scatter_mm**2)
+        cutoff = 6 * max(robust_sigma(scaled[self._heard]), 1.0)
+        return self._heard * bisquare_weights(scaled, cutoff)
+
+    def _lasting_mm(self, covariance: Floats) -> Floats:
+        """Each element's uncertainty against the others', for a tip some 25° off the axis."""
+        count = len(covariance)
+        probes = np.array(
+            [[1, 0.4, 0, -0.9], [1, -0.4, 0, -0.9], [1, 0, 0.4, -0.9], [1, 0, -0.4, -0.9]]
+        )
+        ranges = np.einsum("pa,iajb,pb->ij", probes, covariance, probes) / len(probes)
+        best = 1 / ranges.diagonal()
+        contrast = np.eye(count) - best / best.sum()
+        return np.sqrt(np.einsum("ij,jk,ik->i", contrast, ranges, contrast))
