@@ -1,6 +1,6 @@
 """How long work reports its progress without knowing who shows it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -23,3 +23,12 @@ def counted(items: Iterable[T], total: int, progress: Progress) -> Iterator[T]:
 def part(progress: Progress, start: float, stop: float) -> Progress:
     """A callback for one stage, which fills the span from start to stop."""
     return lambda fraction: progress(start + fraction * (stop - start))
+
+
+def finish(steps: Generator[None, None, T]) -> T:
+    """Run work that was cut into steps, for a caller that has no need to pause between them."""
+    while True:
+        try:
+            next(steps)
+        except StopIteration as end:
+            return end.value

@@ -1,12 +1,14 @@
 """Fitting that survives outliers."""
 
 import numpy as np
-from scipy.special import gammaincinv
+from scipy.special import fdtri, gammaincinv
 
-from needlenav.arrays import Floats
+from needlenav.arrays import Floats, Mask
 
 BISQUARE_CUTOFF = 4.685
 """In standard deviations; keeps 95% of least squares' efficiency on Gaussian noise."""
+_FALSE_REJECTIONS = 3e-4
+_MOST_JUDGES = 200
 
 
 def robust_sigma(residuals: Floats, dimensions: int = 1) -> float:
@@ -32,3 +34,53 @@ def fit_bisquare(design: Floats, observed: Floats, rounds: int = 20) -> tuple[Fl
         if np.abs(weights - previous).max() < 1e-3:
             break
     return coefficients, weights
+
+
+def consensus(
+    design: Floats, observed: Floats, size: int, trials: int = 300, share: float = 0.5
+) -> Floats:
+    """Coefficients for `design (N, d, p) @ x = observed (N, d)` that fit a share of samples best.
+
+    It tries random sets of `size` samples, with a fixed seed so that results repeat.
+    """
+    rng = np.random.default_rng(0)
+    judges = rng.permutation(len(design))[:_MOST_JUDGES]
+    design, observed = design[judges], observed[judges]
+    chosen = rng.random((trials, len(judges))).argpartition(size - 1, axis=1)[:, :size]
+    count = design.shape[2]
+    tries = solve_linear(
+        design[chosen].reshape(trials, -1, count), observed[chosen].reshape(trials, -1)
+    )
+    misses = (design.reshape(-1, count) @ tries.T).reshape(len(judges), -1, trials) - observed[
+        ..., None
+    ]
+    kept = min(max(int(share * len(judges)), size + 1), len(judges) - 1)
+    return tries[np.partition(np.square(misses).sum(axis=1), kept, axis=0)[kept].argmin()]
+
+
+def solve_linear(design: Floats, observed: Floats) -> Floats:
+    """Least squares for a stack of small systems (..., m, p). A singular one gives some answer."""
+    transposed = design.swapaxes(-1, -2)
+    normal = transposed @ design
+    ridge = 1e-12 * np.trace(normal, axis1=-2, axis2=-1)[..., None, None] + 1e-30
+    damped = normal + ridge * np.eye(design.shape[-1])
+    return np.linalg.solve(damped, transposed @ observed[..., None])[..., 0]
+
+
+def inliers_of(jacobian: Floats, residuals: Floats, fitted: Mask, least_sigma: float = 0.0) -> Mask:
+    """The samples that agree with a fit to the `fitted` ones, which may readmit any of the rest.
+
+    Each residual (N, d) is judged as if its sample had been left out: an outlier cannot hide by
+    pulling the fit, and a good sample at the edge is not blamed for the fit's own uncertainty.
+    """
+    _, dimensions, count = jacobian.shape
+    used = jacobian[fitted].reshape(-1, count)
+    leverage = jacobian @ np.linalg.pinv(used.T @ used, hermitian=True) @ jacobian.swapaxes(1, 2)
+    sign = np.where(fitted, -1.0, 1.0)[:, None, None]
+    spread = (1 + 1e-9) * np.eye(dimensions) + sign * leverage
+    size2 = (residuals * np.linalg.solve(spread, residuals[..., None])[..., 0]).sum(axis=1)
+    squares = np.square(residuals[fitted]).sum() - np.where(fitted, size2, 0.0)
+    freedom = np.maximum(len(used) - count - dimensions * fitted, 1)
+    variance = np.maximum(squares / freedom, least_sigma**2 + 1e-18)
+    limit = fdtri(dimensions, np.maximum(len(used) - count - dimensions, 1), 1 - _FALSE_REJECTIONS)
+    return size2 <= dimensions * limit * variance

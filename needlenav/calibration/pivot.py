@@ -1,0 +1,122 @@
+"""Where a pointer's end is, from swinging the pointer about it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from needlenav.arrays import Floats, Ints, Mask
+from needlenav.errors import Refusal
+from needlenav.estimation.correlated import fit_grouped, groups_in_time
+from needlenav.estimation.robust import consensus, inliers_of, solve_linear
+from needlenav.geometry.rigid import rms
+from needlenav.geometry.series import PoseSeries
+
+LEAST_SWING_DEG = 2.0
+_LEAST_POSES = 6
+_WORST_RMS_MM = 3.0
+_WORST_ERROR_MM = 5.0
+_NEW_POSE_RAD = np.radians(1.5)
+_GROUPS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class PivotCalibration:
+    """`tip_mm` is in the tool's frame, and `pivot_mm` in the frame that the tool is tracked in.
+
+    `residuals_mm` and `inliers` have one entry a pose, NaN and False for an invalid one.
+    `swing_deg` is the RMS swing about the axis that was exercised least.
+    """
+
+    tip_mm: Floats
+    pivot_mm: Floats
+    rms_mm: float
+    predicted_error_mm: float
+    swing_deg: float
+    residuals_mm: Floats
+    inliers: Mask
+
+
+def calibrate_pivot(poses: PoseSeries) -> PivotCalibration:
+    """Poses in which the end had slipped are left out."""
+    usable = poses[poses.valid]
+    if len(usable) < _LEAST_POSES:
+        raise Refusal(
+            f"Only {len(usable)} poses of the tool are valid, and pivoting needs {_LEAST_POSES} or "
+            "more. Keep the tool in the tracker's view while you swing it."
+        )
+    _require_swing(usable.rotations)
+    design = np.concatenate([usable.rotations, np.tile(-np.eye(3), (len(usable), 1, 1))], axis=2)
+    observed = -usable.positions
+    distinct = _distinct(usable.rotations)
+    ends, kept = _fit_robustly(design, observed, distinct)
+    rms_mm = rms(np.linalg.norm(design[kept] @ ends - observed[kept], axis=1))
+    if rms_mm > _WORST_RMS_MM or kept[distinct].mean() < 0.35:
+        raise Refusal(
+            f"The end did not stay at one point: the best fit misses by {rms_mm:.1f} mm RMS on "
+            f"{kept.mean():.0%} of the poses. Rest the end in one divot, and record only the swing. "
+            "If the divot can move, track the tool relative to a reference that is fixed to it."
+        )
+    swing_deg = _require_swing(usable.rotations[kept])
+    continuous = _is_continuous(usable.rotations[kept])
+    order = np.flatnonzero(kept)
+    groups = groups_in_time(order, max(1.0, len(usable) / _GROUPS)) if continuous else order
+    fit = fit_grouped(design[kept], design[kept] @ ends - observed[kept], groups, continuous)
+    ends = ends + fit.step
+    predicted_mm = float(np.sqrt(np.trace(fit.covariance[:3, :3])))
+    if not predicted_mm < _WORST_ERROR_MM:
+        raise Refusal(
+            f"The end is uncertain by {predicted_mm:.0f} mm. Swing the tool wider and for longer, "
+            "about 30° in every direction."
+        )
+    residuals, inliers = np.full(len(poses), np.nan), np.zeros(len(poses), bool)
+    residuals[poses.valid] = np.linalg.norm(design @ ends - observed, axis=1)
+    inliers[poses.valid] = kept
+    return PivotCalibration(
+        ends[:3], ends[3:], rms(residuals[inliers]), predicted_mm, swing_deg, residuals, inliers
+    )
+
+
+def swing_of_deg(rotations: Floats) -> Floats:
+    """How far rotations (N, 3, 3) move the tool's least, middle and most moved axes, as RMS."""
+    moved = (rotations - rotations.mean(axis=0)).reshape(-1, 3)
+    return np.degrees(np.sqrt(np.maximum(np.linalg.eigvalsh(moved.T @ moved / len(rotations)), 0)))
+
+
+def _require_swing(rotations: Floats) -> float:
+    # A still stylus fits to within the tracker's jitter with any tip, so the residual cannot tell.
+    least, _, most = swing_of_deg(rotations)
+    if least >= LEAST_SWING_DEG:
+        return float(least)
+    cause = "was turned about one axis only"
+    if most < 2.5 * LEAST_SWING_DEG:
+        cause = f"hardly moved ({most:.1f}° of rotation)"
+    raise Refusal(
+        f"The tool {cause}, so its end cannot be located. Keep the end still, and swing the tool "
+        "about 30° from side to side and from front to back."
+    )
+
+
+def _distinct(rotations: Floats) -> Ints:
+    """One pose for each orientation, so that a pause cannot outvote the swing."""
+    cells = np.round(rotations[:, :, :2].reshape(-1, 6) / _NEW_POSE_RAD)
+    first = np.sort(np.unique(cells, axis=0, return_index=True)[1])
+    return first if len(first) >= _LEAST_POSES else np.arange(len(rotations))
+
+
+def _fit_robustly(design: Floats, observed: Floats, distinct: Ints) -> tuple[Floats, Mask]:
+    ends = consensus(design[distinct], observed[distinct], size=4, share=0.4)
+    misses = np.linalg.norm(design @ ends - observed, axis=1)
+    enough = max(int(0.4 * len(distinct)), _LEAST_POSES - 1)
+    kept = misses <= np.sort(misses[distinct])[enough]
+    for _ in range(30):
+        ends = solve_linear(design[kept].reshape(-1, 6), observed[kept].ravel())
+        previous, kept = kept, inliers_of(design, design @ ends - observed, kept, 0.02)
+        if np.array_equal(previous, kept):
+            break
+    return ends, kept
+
+
+def _is_continuous(rotations: Floats) -> bool:
+    steps = np.linalg.norm(np.diff(rotations, axis=0), axis=(1, 2))
+    spread = rms(np.linalg.norm(rotations - rotations.mean(axis=0), axis=(1, 2)))
+    return bool(np.quantile(steps, 0.75) * max(1.0, len(steps) / _GROUPS / 3) < 0.7 * spread)

@@ -1,0 +1,143 @@
+"""Whether traces can determine a calibration, and which motion would improve it.
+
+A degenerate set of traces still fits well, so its spread is tested directly.
+"""
+
+import numpy as np
+
+from needlenav.arrays import Floats, Ints
+from needlenav.calibration.line_fit import Lines, Plane, miss_jacobian
+from needlenav.errors import Refusal
+from needlenav.estimation.robust import solve_linear
+from needlenav.geometry.rigid import rms, rotation_of
+
+LEAST_TRACES = 8
+_LEAST_TILT_DEG = 3.0
+_LEAST_WIDTH_RATIO = 0.08
+_LEAST_TRAVEL_PX = 3.0
+_LEAST_TRAVEL_MM = 1.5
+_COVERAGE_CELLS = 4
+_ADVISED_TILT_RAD = np.radians(35)
+
+
+def require_spread(pixels: Floats, lines: Lines) -> None:
+    if len(pixels) < LEAST_TRACES:
+        raise Refusal(
+            f"Only {len(pixels)} traces have a valid pose of both probe and pointer, and a "
+            f"calibration needs {LEAST_TRACES} or more. Collect about 25 across the image."
+        )
+    narrow_px, wide_px = _trimmed_spread(pixels)
+    if wide_px < _LEAST_TRAVEL_PX:
+        raise Refusal(
+            "There is too little motion: the trace stays at one spot of the image. Move the "
+            "pointer across the whole image, and tilt it as you go."
+        )
+    if narrow_px < _LEAST_WIDTH_RATIO * wide_px:
+        raise Refusal(
+            "The traces lie on one line, which leaves the image free to turn about it. Spread "
+            "them over the image's whole width and depth."
+        )
+    directions = lines.directions
+    main = np.linalg.eigh(directions.T @ directions)[1][:, -1]
+    tilt_deg = np.degrees(_trimmed_spread(directions * np.sign(directions @ main)[:, None])[-1])
+    if tilt_deg < _LEAST_TILT_DEG:
+        raise Refusal(
+            f"The pointer's directions are nearly parallel (they vary by {tilt_deg:.1f}°), so the "
+            "image could lie anywhere along them. Tilt the pointer by 30° or more, sideways and "
+            "up and down, between traces."
+        )
+    if distance_from_one_point_mm(lines) < _LEAST_TRAVEL_MM:
+        raise Refusal(
+            "There is too little motion: the pointer only turned about one point, so the pixel "
+            "size is unknown. Move the whole pointer across the image as well as tilting it."
+        )
+
+
+def _trimmed_spread(points: Floats) -> Floats:
+    """Standard deviations along the principal axes, least first, that strays do not inflate."""
+    kept = points
+    for _ in range(4):
+        centre = kept.mean(axis=0)
+        variances, axes = np.linalg.eigh(np.cov((kept - centre).T))
+        size2 = np.square((points - centre) @ axes) @ (
+            1 / np.maximum(variances, 1e-6 * variances[-1] + 1e-18)
+        )
+        kept = points[np.argsort(size2)[: int(np.ceil(0.85 * len(points)))]]
+    return np.sqrt(np.maximum(variances, 0))
+
+
+def distance_from_one_point_mm(lines: Lines) -> float:
+    """The lines' RMS distance from the point nearest to all of them."""
+    design, observed = lines.own_axes, (lines.own_axes @ lines.tips[..., None])[..., 0]
+    point = solve_linear(design.reshape(-1, 3), observed.ravel())
+    return rms(np.linalg.norm(design @ point - observed, axis=1))
+
+
+def groups_of_repeats(plane: Plane, pixels: Floats, lines: Lines) -> Ints:
+    """Number the traces so that those of nearly one pose, which share their errors, go together."""
+    features = np.column_stack([plane.points(pixels) / 1.5, lines.directions / np.radians(3)])
+    groups = np.full(len(pixels), -1)
+    for index in range(len(pixels)):
+        if groups[index] < 0:
+            near = np.square(features[index:] - features[index]).sum(axis=1) < 1
+            groups[index:][near & (groups[index:] < 0)] = index
+    return groups
+
+
+def coverage(pixels: Floats, image_size: tuple[int, int]) -> float:
+    """The share of a 4 by 4 division of the image that holds a trace."""
+    cells = np.floor((pixels + 0.5) / image_size * _COVERAGE_CELLS)
+    inside = ((cells >= 0) & (cells < _COVERAGE_CELLS)).all(axis=1)
+    return len(np.unique(cells[inside], axis=0)) / _COVERAGE_CELLS**2
+
+
+def grid_pixels(image_size: tuple[int, int], side: int, margin: float = 0.0) -> Floats:
+    """(side², 2) pixels, row by row, that keep `margin` of the image free at each edge."""
+    u, v = (np.linspace(margin, 1 - margin, side) * (extent - 1) for extent in image_size)
+    return np.stack(np.meshgrid(u, v), axis=-1).reshape(-1, 2)
+
+
+def best_motion(
+    plane: Plane, pixels: Floats, lines: Lines, covariance: Floats, image_size: tuple[int, int]
+) -> str:
+    """Imagine a quarter more traces of each kind, and name the kind that would help most."""
+    some = np.unique(np.linspace(0, len(pixels) - 1, 24).astype(int))
+    pixels, lines = pixels[some], lines[some]
+    present = miss_jacobian(plane, pixels, lines)
+    # Imagined traces are as informative as the real ones proved to be.
+    noise = np.trace((present @ covariance @ present.swapaxes(1, 2)).sum(axis=0)) / 8 / 0.25
+    image = plane.jacobian(grid_pixels(image_size, 3)).reshape(-1, 8)
+
+    def error_after(new_pixels: Floats, turns: Floats) -> float:
+        arms = (lines.marks - plane.points(pixels)[:, None]) @ turns.swapaxes(-1, -2)
+        marks = plane.points(new_pixels)[:, None] + arms
+        seen = miss_jacobian(plane, new_pixels, Lines(marks, 0 * marks)).reshape(
+            -1, len(covariance)
+        )
+        cross = seen @ covariance
+        gain = np.linalg.solve(cross @ seen.T + (noise + 1e-18) * np.eye(len(seen)), cross)
+        return float(np.trace(image @ (covariance - cross.T @ gain)[:8, :8] @ image.T))
+
+    def at_edge(axis: int, share: float) -> float:
+        moved = pixels.copy()
+        moved[:, axis] = share * image_size[axis]
+        return error_after(moved, np.eye(3))
+
+    def tilted(toward: Floats) -> float:
+        normal = plane.axes[:, 2] * np.sign(lines.directions @ plane.axes[:, 2])[:, None]
+        sides = np.resize([1.0, -1.0], (len(pixels), 1))
+        wanted = np.cos(_ADVISED_TILT_RAD) * normal + np.sin(_ADVISED_TILT_RAD) * sides * toward
+        return error_after(pixels, rotation_of(np.cross(lines.directions, wanted)))
+
+    outcomes = {
+        "Tilt the pointer further from side to side.": tilted(plane.axes[:, 0]),
+        "Tilt the pointer further toward and away from the probe.": tilted(plane.axes[:, 1]),
+        "Add traces at the image's left edge.": at_edge(0, 0.05),
+        "Add traces at the image's right edge.": at_edge(0, 0.95),
+        "Add shallow traces, near the probe.": at_edge(1, 0.05),
+        "Add deep traces, at the bottom of the image.": at_edge(1, 0.95),
+        "Roll the pointer half a turn about its own axis, and go on.": error_after(
+            pixels, rotation_of(np.pi * lines.directions)
+        ),
+    }
+    return min(outcomes, key=lambda motion: outcomes[motion])

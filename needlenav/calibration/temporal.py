@@ -1,0 +1,174 @@
+"""Temporal calibration: how much later the tracker stamps a motion than the images do."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from needlenav.arrays import Floats, Mask
+from needlenav.calibration.correlation import (
+    Signal,
+    correlation_peaks,
+    dominant_signal,
+    phase_correlation_lag,
+)
+from needlenav.errors import Refusal
+from needlenav.estimation.correlated import fit_grouped, groups_in_time
+from needlenav.estimation.robust import fit_bisquare, robust_sigma
+from needlenav.geometry.rigid import nearest_rotation, rotvec_of
+from needlenav.geometry.series import SAME_TIME_S, PoseSeries
+from needlenav.geometry.smoothing import SmoothSignal
+
+TemporalMethod = Literal["refined", "phase"]
+
+_LEAST_SAMPLES = 25
+_LEAST_OVERLAP_S = 2.0
+_LEAST_MOTION_MM = 0.7
+_LEAST_MOTION_PX = 1.0
+_LEVER_MM = 60.0
+_WORST_UNEXPLAINED = 0.35
+_WORST_UNCERTAINTY_S = 0.02
+_RIVAL_MISS_RATIO = 1.25
+_GROUP_SPAN_S = 0.1
+_REMEDY = "Move back and forth along one line by 2 cm or more, for 10 s, at a changing rhythm."
+
+
+@dataclass(frozen=True, eq=False)
+class TemporalCalibration:
+    """The two signals are for plotting, in the same polarity: the tracker's matches the image's
+    once `tracker_lag_s` is taken off its times."""
+
+    tracker_lag_s: float
+    uncertainty_s: float
+    correlation: float
+    image: Signal
+    tracker: Signal
+
+
+class _Match(NamedTuple):
+    lag_s: float
+    miss: float
+    uncertainty_s: float
+
+
+def calibrate_temporal(
+    times: Floats,
+    pixels: Floats,
+    tool: PoseSeries,
+    method: TemporalMethod = "refined",
+    longest_lag_s: float = 1.0,
+) -> TemporalCalibration:
+    """From a trace's pixels (N, 2) at image times (N,), NaN where it was not found."""
+    image = _image_signal(times, pixels)
+    motion = _tool_motion(tool)
+    tracker = dominant_signal(motion.times, motion.at(motion.times))
+    overlap_s = min(image.times[-1], tracker.times[-1]) - max(image.times[0], tracker.times[0])
+    if overlap_s < _LEAST_OVERLAP_S:
+        raise Refusal(
+            f"The images ({image.times[0]:.1f} to {image.times[-1]:.1f} s) and the poses "
+            f"({tracker.times[0]:.1f} to {tracker.times[-1]:.1f} s) overlap for less than "
+            f"{_LEAST_OVERLAP_S:g} s. Record both at once, on one clock, for about 10 s."
+        )
+    best = _best_match(image, tracker, motion, longest_lag_s)
+    lag_s, uncertainty_s = best.lag_s, best.uncertainty_s
+    if method == "phase":
+        # The paper's method has no error estimate, so it is measured against the refined one.
+        lag_s = phase_correlation_lag(image, tracker, longest_lag_s)
+        uncertainty_s = float(np.hypot(uncertainty_s, lag_s - best.lag_s))
+    both = motion.covers(image.times + lag_s)
+    aligned = np.interp(image.times[both] + lag_s, *tracker)
+    correlation = float(np.corrcoef(image.values[both], aligned)[0, 1])
+    tracker = Signal(tracker.times, np.copysign(1, correlation) * tracker.values)
+    return TemporalCalibration(lag_s, uncertainty_s, abs(correlation), image, tracker)
+
+
+def _image_signal(times: Floats, pixels: Floats) -> Signal:
+    found = np.flatnonzero(np.isfinite(pixels).all(axis=1))
+    found = found[np.argsort(times[found], kind="stable")]
+    found = found[np.diff(times[found], prepend=-np.inf) > SAME_TIME_S]
+    if len(found) < _LEAST_SAMPLES:
+        raise Refusal(
+            f"A moving target was found in only {len(found)} images, and {_LEAST_SAMPLES} are "
+            f"needed. Check the kind of target and the region of interest. {_REMEDY}"
+        )
+    # A false detection far away would otherwise decide which direction is the dominant one.
+    steady = median_filter(pixels[found], (5, 1), mode="mirror")
+    spread_px = float(np.linalg.norm(steady.std(axis=0)))
+    if spread_px < _LEAST_MOTION_PX:
+        raise Refusal(f"There is too little motion in the images. {_REMEDY}")
+    found = found[np.linalg.norm(pixels[found] - steady, axis=1) < 1.5 * spread_px]
+    return dominant_signal(times[found], pixels[found])
+
+
+def _tool_motion(tool: PoseSeries) -> SmoothSignal:
+    """Six components in mm: the position, and the rotation at the end of a lever."""
+    if tool.valid.sum() < _LEAST_SAMPLES or len(np.unique(tool.times[tool.valid])) < _LEAST_SAMPLES:
+        raise Refusal(
+            f"Only {tool.valid.sum()} poses of the tool are valid, and {_LEAST_SAMPLES} at "
+            "different times are needed. Keep it in the tracker's view."
+        )
+    usable = tool[tool.valid]
+    mean = nearest_rotation(usable.rotations.mean(axis=0))
+    components = np.zeros((len(tool), 6))
+    components[tool.valid, :3] = usable.positions - usable.positions.mean(axis=0)
+    components[tool.valid, 3:] = _LEVER_MM * rotvec_of(nearest_rotation(usable.rotations @ mean.T))
+    motion = SmoothSignal(tool.times, components, tool.valid)
+    if np.linalg.norm(motion.at(motion.times).std(axis=0)) < _LEAST_MOTION_MM:
+        raise Refusal(f"There is too little motion of the tool. Check its name. {_REMEDY}")
+    return motion
+
+
+def _best_match(image: Signal, tracker: Signal, motion: SmoothSignal, longest_s: float) -> _Match:
+    lags, heights = correlation_peaks(image, tracker, longest_s)
+    starts = lags[heights > 0.6 * heights.max(initial=0)][:6]
+    refined = (_refine(image, motion, start) for start in starts.tolist())
+    matches = sorted((m for m in refined if m and abs(m.lag_s) <= longest_s), key=lambda m: m.miss)
+    if not matches or matches[0].miss > _WORST_UNEXPLAINED:
+        raise Refusal(
+            f"The motion in the images does not match the tool's at any lag up to {longest_s:g} s. "
+            f"Check the tool's name and the target, and hold everything else still. {_REMEDY}"
+        )
+    best = matches[0]
+    if not best.uncertainty_s < _WORST_UNCERTAINTY_S:
+        raise Refusal(
+            f"The motion leaves the lag uncertain by {best.uncertainty_s:.3f} s. {_REMEDY}"
+        )
+    for rival in matches[1:]:
+        if abs(rival.lag_s - best.lag_s) > 0.1 and rival.miss < _RIVAL_MISS_RATIO * best.miss:
+            raise Refusal(
+                f"The motion is so regular that lags of {best.lag_s:.3f} and {rival.lag_s:.3f} s "
+                f"fit equally well. Lower the longest lag to rule one out, or repeat: {_REMEDY}"
+            )
+    return best
+
+
+def _refine(image: Signal, motion: SmoothSignal, lag_s: float) -> _Match | None:
+    """Regress the trace on the whole pose, and move the lag to where that fits best."""
+    for _ in range(12):
+        used = motion.covers(image.times + lag_s)
+        if used.sum() < _LEAST_SAMPLES:
+            return None
+        jacobian, misses, kept = _linearised(image.times[used] + lag_s, image.values[used], motion)
+        step_s = float(np.linalg.lstsq(jacobian[kept], -misses[kept], rcond=None)[0][-1])
+        lag_s += float(np.clip(step_s, -0.05, 0.05))
+        if abs(step_s) < 1e-4:
+            break
+    groups = groups_in_time(image.times[used][kept], _GROUP_SPAN_S)
+    fit = fit_grouped(jacobian[kept, None], misses[kept, None], groups, in_time=True)
+    lag_s += float(fit.step[-1]) - float(np.clip(step_s, -0.05, 0.05))
+    return _Match(lag_s, robust_sigma(misses), float(np.sqrt(fit.covariance[-1, -1])))
+
+
+def _linearised(times: Floats, trace: Floats, motion: SmoothSignal) -> tuple[Floats, Floats, Mask]:
+    """The Jacobian over the regression's coefficients and then the lag; the misses; the inliers."""
+    linear = np.column_stack([np.ones(len(times)), motion.at(times)])
+    first, _ = fit_bisquare(linear, trace, rounds=4)
+    along = linear @ first
+    # Distortion and the swing of a lever bend the relation a little.
+    design = np.column_stack([linear, along**2, along**3])
+    coefficients, weights = fit_bisquare(design, trace, rounds=6)
+    bend = 2 * coefficients[-2] * along + 3 * coefficients[-1] * along**2
+    rates = motion.rate_at(times)
+    speed = rates @ coefficients[1:7] + bend * (rates @ first[1:])
+    return np.column_stack([design, speed]), design @ coefficients - trace, weights > 0

@@ -1,0 +1,201 @@
+"""A hand-held line pointer, a probe and a tracker that lags, jitters and distorts."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import count, takewhile
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from needlenav.arrays import Floats, Pixels
+from needlenav.geometry.rigid import invert, map_points, pose, rotation_of, rotation_with_z, unit
+from needlenav.geometry.series import MISSING
+from needlenav.recording import Frame, Pose, Recording
+from needlenav.simulation.ultrasound import Scanner
+
+PROBE, POINTER = "ProbeToTracker", "PointerToTracker"
+TRACKER_HZ, VIDEO_HZ = 60, 30
+_JITTER_MM, _JITTER_RAD = 0.12, np.radians(0.06)
+_DISTORTION_MM, _DISTORTION_WAVE_MM = 0.12, 150.0
+_END_ERROR_MM = 0.08
+_CLICK_ERROR_MM = np.array([0.3, 0.15])
+_FIELD_MM = 48.0
+_LENGTH_MM = 100.0
+
+
+class _Wander:
+    """A smooth motion within ±1 on each of several axes, that does not repeat."""
+
+    def __init__(self, rng: np.random.Generator, axes: int, low_hz: float, high_hz: float) -> None:
+        self._rates = 2 * np.pi * rng.permutation(np.linspace(low_hz, high_hz, axes))
+        self._phases = rng.uniform(0, 2 * np.pi, (2, axes))
+
+    def __call__(self, time: float) -> Floats:
+        sway = 0.9 * np.sin(0.37 * self._rates * time + self._phases[1])
+        return np.sin(self._rates * time + self._phases[0] + sway)
+
+
+class CalibrationBench:
+    """The truth is in `image_to_probe`, `lag_s`, `tip_mm` and `tail_mm`.
+
+    `config` holds the pointer's ends as an earlier pivoting would have left them, a little wrong.
+    The frame generators never end; `take` cuts a recording from one.
+    """
+
+    def __init__(
+        self, seed: int = 0, image_size: tuple[int, int] = (256, 256), lag_s: float = 0.096
+    ) -> None:
+        rng = self._rng = np.random.default_rng(seed)
+        self.image_size, self.lag_s = image_size, lag_s
+        self.spacing_mm = _FIELD_MM / max(image_size)
+        turns = Rotation.from_quat(rng.normal(size=(3, 4))).as_matrix()
+        self._plane_to_probe = pose(turns[0], rng.uniform(-40, 40, 3))
+        self.image_to_probe = self._plane_to_probe @ np.diag([*[self.spacing_mm] * 3, 1])
+        self._line_to_pointer = pose(
+            turns[1], rng.uniform(-8, 8, 3) - turns[1][:, 2] * _LENGTH_MM / 2
+        )
+        self.tip_mm, self.tail_mm = map_points(
+            self._line_to_pointer, [[0, 0, 0], [0, 0, _LENGTH_MM]]
+        )
+        self.config = {
+            f"Pointer{name}ToPointer": pose(None, end + rng.normal(0, _END_ERROR_MM, 3))
+            for name, end in (("Tip", self.tip_mm), ("Tail", self.tail_mm))
+        }
+        self._home = pose(turns[2], rng.uniform(150, 250, 3))
+        self._waves = unit(rng.normal(size=(8, 3))) * 2 * np.pi / _DISTORTION_WAVE_MM
+        self._phases, self._warp = (
+            rng.uniform(0, 2 * np.pi, 8),
+            rng.normal(0, _DISTORTION_MM / 2, (8, 3)),
+        )
+        self._probe_sway, self._hand = _Wander(rng, 6, 0.05, 0.15), _Wander(rng, 6, 0.17, 0.42)
+        self._rhythm, self._heading = _Wander(rng, 2, 0.11, 0.23), rng.uniform(0, np.pi)
+
+    def pivot(self, end: str = "tip", slips: bool = True) -> Iterator[Frame]:
+        """Swinging about the "tip" or the "tail". In a slip the end leaves the divot for 0.4 s."""
+        end_mm = self.tip_mm if end == "tip" else self.tail_mm
+        upright = self._home[:3, :3] @ self._line_to_pointer[:3, :3].T
+        slip_mm = np.zeros(3)
+        for tick in count():
+            if tick % 24 == 0:
+                slip_mm = self._rng.normal(0, 3, 3) * (slips and self._rng.random() < 0.15)
+            swing = self._hand(2.0 * tick / TRACKER_HZ)[:3] * (0.55, 0.55, 0.5)
+            turn = rotation_of(self._home[:3, :3] @ swing) @ upright
+            truth = pose(turn, self._home[:3, 3] + slip_mm - turn @ end_mm)
+            yield Frame(
+                tick / TRACKER_HZ,
+                {POINTER: self._measured(truth), PROBE: self._measured(self._home)},
+            )
+
+    def wave(self) -> Iterator[Frame]:
+        """The pointer waved through the whole image while the probe sways."""
+        return self._stream(self._waved, self._rod_image, sway=1.0)
+
+    def to_and_fro(self) -> Iterator[Frame]:
+        """The pointer moved back and forth along one line under a still probe."""
+
+        def line_to_plane(time: float) -> Floats:
+            along = (
+                0.28 * self._stroke(time) * np.array([np.cos(self._heading), np.sin(self._heading)])
+            )
+            hand = self._hand(time)
+            return self._through(0.5 + along + 0.01 * hand[:2], 0.03 * hand[2:4], 0.1 * hand[4], 30)
+
+        return self._stream(line_to_plane, self._rod_image, sway=0.0)
+
+    def over_floor(self) -> Iterator[Frame]:
+        """The probe moved up and down over a tank's floor; only the probe is tracked."""
+        middle = np.array([(self.image_size[0] - 1) / 2 * self.spacing_mm, 0, 0])
+
+        def plane_to_tank(time: float) -> Floats:
+            turn = rotation_of([0, 0, 0.08 * self._hand(time)[0]])
+            return pose(turn, np.array([0, 10 * self._stroke(time), 0]) - turn @ middle)
+
+        for tick in count():
+            time = tick / TRACKER_HZ
+            probe = self._home @ plane_to_tank(time - self.lag_s) @ invert(self._plane_to_probe)
+            image = None
+            if tick % (TRACKER_HZ // VIDEO_HZ) == 0:
+                now = plane_to_tank(time)
+                floor_mm = 0.5 * self.image_size[1] * self.spacing_mm
+                depth_mm = (floor_mm - map_points(now, middle)[1]) / now[1, 1]
+                image = self._scanner.floor(depth_mm / self.spacing_mm, -now[1, 0] / now[1, 1])
+            yield Frame(time, {PROBE: self._measured(probe)}, image)
+
+    def held_at(self, pixel: Floats, time: float = 0.0, with_image: bool = True) -> Frame:
+        """The pointer held still through a pixel, at a new tilt each time, as in the paper's grid."""
+        tilt, roll = self._rng.uniform(-0.7, 0.7, 2), self._rng.uniform(-1.5, 1.5)
+        share = np.asarray(pixel) / (np.array(self.image_size) - 1)
+        line_to_plane = self._through(share, tilt, roll, self._rng.uniform(15, 40))
+        poses = self._poses(self._probe(self._rng.uniform(0, 100), 1.0), line_to_plane)
+        return Frame(time, poses, self._rod_image(line_to_plane) if with_image else None)
+
+    def grid(self, side: int = 5, outliers: float = 0.0) -> tuple[Recording, Floats]:
+        """One frame a grid point, and the clicked pixels, of which a share is grossly wrong."""
+        shares = np.stack(np.meshgrid(*[np.linspace(0.1, 0.9, side)] * 2), axis=-1).reshape(-1, 2)
+        pixels = shares * (np.array(self.image_size) - 1)
+        frames = [self.held_at(pixel, 2.0 * index, False) for index, pixel in enumerate(pixels)]
+        clicks = pixels + self._rng.normal(size=pixels.shape) * _CLICK_ERROR_MM / self.spacing_mm
+        wrong = self._rng.permutation(len(pixels))[: round(outliers * len(pixels))]
+        clicks[wrong] = self._rng.uniform(0, 1, (len(wrong), 2)) * self.image_size
+        return Recording.of_frames(frames), clicks
+
+    @cached_property
+    def _scanner(self) -> Scanner:
+        return Scanner(self.image_size, self.spacing_mm, self._rng)
+
+    def _stream(
+        self,
+        line_to_plane: Callable[[float], Floats],
+        render: Callable[[Floats], Pixels],
+        sway: float,
+    ) -> Iterator[Frame]:
+        for tick in count():
+            time = tick / TRACKER_HZ
+            poses = self._poses(
+                self._probe(time - self.lag_s, sway), line_to_plane(time - self.lag_s)
+            )
+            if self._rng.random() < 0.01:
+                poses[POINTER] = Pose(np.eye(4), MISSING)
+            imaged = tick % (TRACKER_HZ // VIDEO_HZ) == 0
+            yield Frame(time, poses, render(line_to_plane(time)) if imaged else None)
+
+    def _stroke(self, time: float) -> float:
+        pace, size = self._rhythm(time)
+        return float((0.8 + 0.2 * size) * np.sin(2 * np.pi * 0.85 * time + 0.8 * pace))
+
+    def _waved(self, time: float) -> Floats:
+        hand = self._hand(time)
+        # Now and then the pointer is drawn back out of the image.
+        inserted_mm = 25 + 10 * hand[5] - 50 * np.exp(-(((time % 9 - 6.5) / 0.45) ** 2))
+        return self._through(0.5 + 0.42 * hand[:2], 0.65 * hand[2:4], 0.9 * hand[4], inserted_mm)
+
+    def _through(self, share: Floats, tilt: Floats, roll: float, inserted_mm: float) -> Floats:
+        """The line's frame in the image plane's, crossing at a share of its width and height."""
+        crossing = np.append(share * (np.array(self.image_size) - 1) * self.spacing_mm, 0)
+        turn = rotation_with_z([*np.tan(tilt), 1]) @ rotation_of([0, 0, roll])
+        return pose(turn, crossing - inserted_mm * turn[:, 2])
+
+    def _rod_image(self, line_to_plane: Floats) -> Pixels:
+        tip, direction = line_to_plane[:3, 3], line_to_plane[:3, 2]
+        inserted_mm = -tip[2] / direction[2]
+        pixel = (tip + inserted_mm * direction)[:2] / self.spacing_mm
+        return self._scanner.rod(pixel if inserted_mm > 0 else None, direction)
+
+    def _probe(self, time: float, sway: float) -> Floats:
+        moved = sway * self._probe_sway(time)
+        return self._home @ pose(rotation_of(0.12 * moved[:3]), 15 * moved[3:])
+
+    def _poses(self, probe: Floats, line_to_plane: Floats) -> dict[str, Pose]:
+        pointer = probe @ self._plane_to_probe @ line_to_plane @ invert(self._line_to_pointer)
+        return {PROBE: self._measured(probe), POINTER: self._measured(pointer)}
+
+    def _measured(self, truth: Floats) -> Pose:
+        jitter = self._rng.normal(size=(2, 3))
+        position = truth[:3, 3]
+        distortion = np.sin(self._waves @ position + self._phases) @ self._warp
+        turn = rotation_of(_JITTER_RAD * jitter[0]) @ truth[:3, :3]
+        return Pose(pose(turn, position + distortion + _JITTER_MM * jitter[1]))
+
+
+def take(frames: Iterator[Frame], seconds: float) -> Recording:
+    return Recording.of_frames(takewhile(lambda frame: frame.time < seconds, frames))
