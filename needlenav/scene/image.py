@@ -1,0 +1,111 @@
+"""The live image: in its place in the scene, with the red slice view following it."""
+
+import numpy as np
+
+from needlenav.arrays import Floats, Pixels
+from needlenav.geometry.rigid import map_points, pose, unit
+from needlenav.scene import nodes
+from needlenav.scene.fixed import IMAGE_TO_PROBE, is_calibration
+from needlenav.scene.nodes import Node, Scene
+
+IMAGE = "Image"
+_VIEW = "Red"
+_FITTED = "NeedleNav.FittedTo"
+_MARGIN = 1.08
+
+
+def write_image(scene: Scene, pixels: Pixels, parent: Node | None = None) -> Node:
+    """The volume "Image", whose own coordinates are pixels, whatever geometry the source gave it.
+
+    All calibration is therefore in its parents, and none can be applied twice.
+    """
+    coloured = pixels.ndim == 3 and pixels.shape[2] >= 3
+    if pixels.ndim == 3:
+        pixels = pixels[..., :3] if coloured else pixels[..., 0]
+    class_name = "vtkMRMLVectorVolumeNode" if coloured else "vtkMRMLScalarVolumeNode"
+    volume = nodes.find_node(scene, IMAGE, "vtkMRMLVolumeNode")
+    if volume is not None and volume.GetClassName() != class_name:
+        nodes.remove_node(scene, IMAGE)
+    volume = nodes.ensure_node(scene, class_name, IMAGE, lambda new: _prepare(new, pixels))
+    nodes.set_parent(volume, parent)
+    nodes.set_voxels(volume, pixels[None])
+    return volume
+
+
+def place_image(
+    scene: Scene,
+    pixels: Pixels,
+    image_to_probe: Floats,
+    probe_to_world: Floats,
+    probe: str = "ProbeToTracker",
+) -> Node:
+    """Build Image > ImageToProbe > `probe`, and return the image."""
+    carrier = nodes.write_transform(scene, probe, probe_to_world)
+    calibration = nodes.find_node(scene, IMAGE_TO_PROBE, nodes.TRANSFORM)
+    if calibration is None or not is_calibration(calibration):
+        calibration = nodes.ensure_node(scene, nodes.TRANSFORM, IMAGE_TO_PROBE)
+    elif not np.array_equal(nodes.read_matrix(calibration), image_to_probe):
+        # Showing an image never changes the user's calibration.
+        calibration = nodes.ensure_node(scene, nodes.TRANSFORM, f"{IMAGE_TO_PROBE} (shown)")
+    if not np.array_equal(nodes.read_matrix(calibration), image_to_probe):
+        calibration.SetMatrixTransformToParent(nodes.vtk_matrix(image_to_probe))
+    nodes.set_parent(calibration, carrier)
+    return write_image(scene, pixels, calibration)
+
+
+def follow_image(scene: Scene, volume: Node) -> None:
+    """Lay the red slice view on the image, upright as on the scanner. The user's zoom is kept."""
+    view, layers = _view_nodes(scene)
+    if view is None or layers is None:
+        return
+    to_world = nodes.read_world_matrix(volume.GetParentTransformNode())
+    width, height, _ = volume.GetImageData().GetDimensions()
+    right = unit(to_world[:3, 0])
+    normal = unit(np.cross(to_world[:3, 1], right))
+    axes = np.column_stack([right, np.cross(normal, right), normal])
+    centre = map_points(to_world, [(width - 1) / 2, (height - 1) / 2, 0])
+    size = np.linalg.norm(to_world[:3, :2], axis=0) * (width, height)
+    modifying = view.StartModify()
+    view.GetSliceToRAS().DeepCopy(pose(axes, centre).ravel().tolist())
+    fitted = f"{volume.GetID()} {size[0]:.2g} {size[1]:.2g} {view.GetDimensions()}"
+    if view.GetAttribute(_FITTED) != fitted:
+        view.SetAttribute(_FITTED, fitted)
+        _fit(view, size)
+    view.UpdateMatrices()
+    view.EndModify(modifying)
+    if layers.GetBackgroundVolumeID() != volume.GetID():
+        layers.SetBackgroundVolumeID(volume.GetID())
+    view.SetSliceVisible(volume.GetParentTransformNode() is not None)
+
+
+def hide_image(scene: Scene) -> None:
+    """Take the image out of the views, as when its probe is lost."""
+    view, layers = _view_nodes(scene)
+    volume = nodes.find_node(scene, IMAGE, "vtkMRMLVolumeNode")
+    if view is None or layers is None or volume is None:
+        return
+    if layers.GetBackgroundVolumeID() == volume.GetID():
+        layers.SetBackgroundVolumeID(None)
+        view.SetSliceVisible(False)
+
+
+def _view_nodes(scene: Scene) -> tuple[Node | None, Node | None]:
+    return (
+        scene.GetSingletonNode(_VIEW, "vtkMRMLSliceNode"),
+        scene.GetSingletonNode(_VIEW, "vtkMRMLSliceCompositeNode"),
+    )
+
+
+def _fit(view: Node, size: Floats) -> None:
+    columns, rows, _ = np.maximum(view.GetDimensions(), 1).tolist()
+    per_pixel = _MARGIN * max(size[0] / columns, size[1] / rows)
+    view.SetFieldOfView(per_pixel * columns, per_pixel * rows, view.GetFieldOfView()[2])
+    view.SetXYZOrigin(0, 0, 0)
+
+
+def _prepare(volume: Node, pixels: Pixels) -> None:
+    volume.CreateDefaultDisplayNodes()
+    if pixels.dtype == np.uint8:
+        # An automatic window costs a histogram a frame, and makes the image flicker.
+        volume.GetDisplayNode().SetAutoWindowLevel(False)
+        volume.GetDisplayNode().SetWindowLevelMinMax(0, 255)
