@@ -1,0 +1,238 @@
+"""Hand-eye calibration: A is fixed to B, and P to Q; two devices measure AToP and BToQ."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from needlenav.arrays import Floats, Mask
+from needlenav.calibration.hand_eye_closed import robust_start, tsai_lenz
+from needlenav.calibration.hand_eye_pairing import (
+    Pairs,
+    likely_lags,
+    pairs_at_lag,
+    station_pairings,
+    stations_of,
+)
+from needlenav.calibration.hand_eye_refinement import LAG, Fit, Linearised, linearise
+from needlenav.errors import Refusal
+from needlenav.geometry.rigid import nearest_rotation, pose, rms
+from needlenav.geometry.series import PoseSeries
+from needlenav.progress import Progress, part, silent
+
+log = logging.getLogger(__name__)
+
+METHODS = ("refined", "tsai-lenz")
+LEAST_SPREAD_DEG = 2.0
+
+_LEAST_PAIRS = 3
+_MOST_PAIRS = 10_000
+_PAIRS_TO_JUDGE_A_LAG = 120
+_MOST_STEPS = 30
+_SETTLED = 0.05
+_CLEARLY_BETTER = 0.7
+_LOOSEST_LAG_S = 0.05
+_POOR_MM = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class HandEye:
+    """`a_to_p @ b_to_a = q_to_p @ b_to_q`.
+
+    The second stream stamps an event `lag_s` later than the first; it is None where the data
+    cannot tell. Each pair of poses has a time on the first clock, its `b_to_q`, and residuals at B's
+    origin; their RMS is over the `inliers`. The predicted errors are the RMS errors of `b_to_a`.
+    """
+
+    b_to_a: Floats
+    q_to_p: Floats
+    rms_mm: float
+    rms_deg: float
+    lag_s: float | None
+    lag_uncertainty_s: float | None
+    predicted_error_mm: float
+    predicted_error_deg: float
+    rotation_spread_deg: float
+    times: Floats
+    paired_b_to_q: Floats
+    residuals_mm: Floats
+    residuals_deg: Floats
+    inliers: Mask
+
+
+def rotation_spread_deg(rotations: Floats) -> float:
+    """How far the body's steadiest axis swings (RMS), from rotations (N, 3, 3).
+
+    It is zero for rotation about one axis, however large.
+    """
+    if not len(rotations):
+        return 0.0
+    steadiest = np.linalg.norm(rotations.mean(axis=0), 2)
+    return float(np.degrees(np.arccos(min(steadiest, 1.0))))
+
+
+def calibrate_hand_eye(
+    a_to_p: PoseSeries,
+    b_to_q: PoseSeries,
+    lag_s: float | None = None,
+    progress: Progress = silent,
+    method: str = "refined",
+) -> HandEye:
+    """Calibrate from two streams, of any rates and clocks, or from two lists of still stations.
+
+    The lag is found unless it is given. "tsai-lenz" is the closed form alone, on the same pairs.
+    """
+    if method not in METHODS:
+        raise Refusal(f"There is no hand-eye method '{method}'. Choose {' or '.join(METHODS)}.")
+    if lag_s is not None and not np.isfinite(lag_s):
+        raise Refusal("The lag must be a number of seconds. Leave it out to have it found.")
+    first, second = _usable(a_to_p, "first"), _usable(b_to_q, "second")
+    fit, pairs_at = _start(first, second, lag_s, part(progress, 0.0, 0.4))
+    fit, pairs = _refine(fit, pairs_at, part(progress, 0.4, 1.0))
+    problem = linearise(fit, pairs)
+    _require_determined(pairs, problem)
+    variances = problem.covariance().diagonal().copy()
+    inliers = problem.weights > 0
+    if method == "tsai-lenz":
+        refined, fit = fit, Fit(*tsai_lenz(pairs.a_to_p, pairs.b_to_q), fit.lag_s)
+        problem, inliers = linearise(fit, pairs), np.ones_like(inliers)
+        # What separates the closed form from the refined fit is error too.
+        apart = np.square(fit.b_to_a - refined.b_to_a)
+        variances[:6] += np.concatenate([apart[:3, 3], apart[:3, :3].sum(axis=0) / 2])
+    result = _result(fit, pairs, problem.residuals, inliers, variances, lag_s)
+    _warn(result)
+    progress(1.0)
+    return result
+
+
+def _usable(series: PoseSeries, which: str) -> PoseSeries:
+    """The valid poses in order of time, made exactly rigid."""
+    valid = series[series.valid & np.isfinite(series.times)]
+    if len(valid) < _LEAST_PAIRS:
+        raise Refusal(
+            f"The {which} stream has {len(valid)} valid poses, and hand-eye calibration needs at "
+            f"least {_LEAST_PAIRS}. Record ten or more, with both bodies in view."
+        )
+    valid = valid[np.argsort(valid.times, kind="stable")]
+    rotations = nearest_rotation(valid.rotations)
+    if np.median(np.abs(rotations - valid.rotations).max(axis=(1, 2))) > 0.02:
+        raise Refusal(
+            f"The {which} stream holds a scale or a mirror. Name a rigid transform, not an image's."
+        )
+    return PoseSeries.of(valid.times, pose(rotations, valid.positions))
+
+
+def _start(
+    first: PoseSeries, second: PoseSeries, lag_s: float | None, progress: Progress
+) -> tuple[Fit, Callable[[float], Pairs]]:
+    """The best of the ways to pair the poses: a first fit, and the pairs for any lag near it."""
+    held_first, held_second = stations_of(first), stations_of(second)
+    moving = held_first is None and held_second is None
+    if moving:
+        lags = likely_lags(first, second) if lag_s is None else [lag_s]
+        options = [(lag, pairs_at_lag(first, second, lag, _PAIRS_TO_JUDGE_A_LAG)) for lag in lags]
+    else:
+        stations = (held_first or first, (held_second or second).shifted(-(lag_s or 0.0)))
+        options = [(0.0, pairs) for pairs in station_pairings(*stations)]
+    most = max((len(pairs.times) for _, pairs in options), default=0)
+    options = [option for option in options if len(option[1].times) >= max(most / 4, _LEAST_PAIRS)]
+    _require_pairs(most if options else 0)
+    starts = []
+    for _, pairs in options:
+        starts.append(robust_start(pairs.a_to_p, pairs.b_to_q))
+        progress(len(starts) / len(options))
+    # Repeating motion fits at several lags. The options come in order of how plausible they are.
+    least = min(start.misfit for start in starts)
+    best = next(i for i, s in enumerate(starts) if _CLEARLY_BETTER * s.misfit <= least + 1e-6)
+    lag, chosen = options[best]
+    fit = Fit(starts[best].b_to_a, starts[best].q_to_p, lag)
+    if moving and lag_s is None:
+        return fit, lambda at: pairs_at_lag(first, second, at, _MOST_PAIRS)
+    if moving:
+        chosen = pairs_at_lag(first, second, lag, _MOST_PAIRS)
+        chosen.rates[:] = 0.0
+    return fit, lambda _: chosen
+
+
+def _refine(fit: Fit, pairs_at: Callable[[float], Pairs], progress: Progress) -> tuple[Fit, Pairs]:
+    for done in range(1, _MOST_STEPS + 1):
+        pairs = pairs_at(fit.lag_s)
+        _require_pairs(len(pairs.times))
+        step, length = linearise(fit, pairs).step()
+        if length < _SETTLED or done == _MOST_STEPS:
+            break
+        fit = fit.moved(step)
+        progress(done / _MOST_STEPS)
+    return fit, pairs
+
+
+def _require_pairs(count: int) -> None:
+    if count < _LEAST_PAIRS:
+        raise Refusal(
+            "The two streams have too few poses in common. Record both during the same motion, "
+            "or give the same still stations in the same order."
+        )
+
+
+def _require_determined(pairs: Pairs, problem: Linearised) -> None:
+    inliers = problem.weights > 0
+    a_to_p, b_to_q = pairs.a_to_p[inliers], pairs.b_to_q[inliers]
+    spreads = [rotation_spread_deg(poses[:, :3, :3]) for poses in (a_to_p, b_to_q)]
+    miss_mm = rms(np.linalg.norm(problem.residuals[inliers, :3], axis=1))
+    miss_deg = np.degrees(rms(np.linalg.norm(problem.residuals[inliers, 3:], axis=1)))
+    travel_mm = max(np.linalg.norm(poses[:, :3, 3].std(axis=0)) for poses in (a_to_p, b_to_q))
+    loose = miss_deg > max(3.0, 0.4 * max(spreads)) or miss_mm > max(5.0, 0.25 * travel_mm)
+    if loose and max(spreads) >= LEAST_SPREAD_DEG:
+        raise Refusal(
+            f"The two streams do not move as one rigid body: the best fit misses by {miss_mm:.3g} "
+            f"mm and {miss_deg:.3g} degrees. Check that both show the same motion in the same "
+            "unit, that neither transform is the inverse of the one named, and that nothing "
+            "is loose."
+        )
+    needed = max(LEAST_SPREAD_DEG, 2 * miss_deg)
+    if min(spreads) < needed:
+        raise Refusal(
+            "The motion has rotation about only one axis, or none, which leaves the offset along "
+            f"that axis unknown: the axis swings by {min(spreads):.1f} degrees, and {needed:.1f} "
+            "are needed. Record again, and turn the body by 30 degrees or more about two axes."
+        )
+
+
+def _result(
+    fit: Fit, pairs: Pairs, residuals: Floats, inliers: Mask, variances: Floats, given: float | None
+) -> HandEye:
+    residuals_mm = np.linalg.norm(residuals[:, :3], axis=1)
+    residuals_deg = np.degrees(np.linalg.norm(residuals[:, 3:], axis=1))
+    lag_sigma_s = float(np.sqrt(variances[LAG]))
+    found = given is None and lag_sigma_s < _LOOSEST_LAG_S
+    return HandEye(
+        fit.b_to_a,
+        fit.q_to_p,
+        rms(residuals_mm[inliers]),
+        rms(residuals_deg[inliers]),
+        fit.lag_s if found else given,
+        lag_sigma_s if found else None,
+        float(np.sqrt(variances[:3].sum())),
+        float(np.degrees(np.sqrt(variances[3:6].sum()))),
+        rotation_spread_deg(pairs.a_to_p[inliers, :3, :3]),
+        pairs.times,
+        pairs.b_to_q,
+        residuals_mm,
+        residuals_deg,
+        inliers,
+    )
+
+
+def _warn(result: HandEye) -> None:
+    if result.inliers.mean() < 0.8:
+        log.warning(
+            "%.0f%% of the poses do not fit and were left out. Check for metal, a hidden marker "
+            "or a mount that slipped.",
+            100 * (1 - result.inliers.mean()),
+        )
+    if result.predicted_error_mm > _POOR_MM:
+        log.warning(
+            "The hand-eye offset is uncertain by %.1f mm. Wider turns about two axes improve it.",
+            result.predicted_error_mm,
+        )
