@@ -1,0 +1,147 @@
+"""The direct link to PlusServer or any other OpenIGTLink server."""
+
+import logging
+import time
+from dataclasses import replace
+
+from needlenav.errors import Refusal
+from needlenav.link.decoding import decode
+from needlenav.link.joining import Joiner
+from needlenav.link.sockets import Dialler, receive, wait_for
+from needlenav.link.source import ARRIVAL_CLOCK, SENDER_CLOCK, State, Timer
+from needlenav.link.wire import Message, Splitter, pack
+from needlenav.recording import Frame
+
+log = logging.getLogger(__name__)
+
+DEFAULT_PORT = 18944
+_HOLD_S = 0.015
+_QUIET_S = 2.0
+_READS_A_POLL = 64
+_FRAMES_A_POLL = 10_000
+_WARNINGS = 20
+
+
+class LinkSource:
+    """Keeps every message, with the sender's stamp, and reconnects by itself.
+
+    `left_out` counts the messages that could not be used. `fault` is set while the server sends
+    what cannot be followed at all.
+    """
+
+    def __init__(
+        self, host: str = "127.0.0.1", port: int = DEFAULT_PORT, timer: Timer = time.monotonic
+    ) -> None:
+        # PLUS sends statuses and full names once it has seen any version-2 header, and TDATA only
+        # on request. The request is in version 1, which older servers can read too.
+        self._greeting = pack(Message("GET_STATUS", "NeedleNav", 0.0)) + pack(
+            Message("STT_TDATA", "NeedleNav", 0.0, bytes(36), version=1)
+        )
+        self.address = f"{host}:{port}"
+        self.state = State.CONNECTING
+        self.clock = SENDER_CLOCK
+        self.fault = ""
+        self.received_bytes = self.left_out = self.connections = 0
+        self._timer = timer
+        self._dialler = Dialler(host, port, timer)
+        self._splitter, self._joiner = Splitter(), Joiner()
+        self._last_bytes_at = self._last_frame_at = timer()
+        self._unstamped_since: float | None = None
+        self._warned: set[str] = set()
+
+    @property
+    def message(self) -> str:
+        if self.state is State.CLOSED:
+            return f"Disconnected from {self.address}."
+        if self.fault:
+            return f"{self.address}: {self.fault}"
+        if self.state is State.CONNECTING:
+            lost = "Lost" if self.connections else "No answer from"
+            return f"{lost} {self.address}; trying again. Check that the server is running."
+        if self._timer() - self._last_frame_at > _QUIET_S:
+            return (
+                f"Connected to {self.address}, but no poses or images arrive. Check that the "
+                "tools are in view, and listed in the server's DefaultClientInfo."
+            )
+        return f"Connected to {self.address}."
+
+    def now(self) -> float:
+        return self._timer()
+
+    def poll(self) -> list[Frame]:
+        if self.state is State.CONNECTING and self._dialler.connect(self._greeting):
+            self.state, self._last_frame_at = State.CONNECTED, self._timer()
+            self.connections += 1
+        if self.state is not State.CONNECTED:
+            return []
+        frames: list[Frame] = []
+        try:
+            self._read_into(frames)
+        except (OSError, Refusal) as trouble:
+            if isinstance(trouble, Refusal):
+                self.fault = str(trouble)
+            frames += self._joiner.flush()
+            self._dialler.hang_up()
+            self.state, self._splitter, self._joiner = State.CONNECTING, Splitter(), Joiner()
+        if self._joiner.looks_whole or self._timer() - self._last_bytes_at > _HOLD_S:
+            frames += self._joiner.flush()
+        return self._released(frames)
+
+    def flush(self) -> list[Frame]:
+        """The frame that is held in case more of it follows, for a caller who knows none does."""
+        return self._released(self._joiner.flush())
+
+    def wait(self, seconds: float) -> None:
+        """Sleep until there may be something to poll. For loops outside Slicer."""
+        connected = self.state is State.CONNECTED
+        wait_for(self._dialler.socket, seconds, writable=not connected)
+
+    def close(self) -> None:
+        self._dialler.hang_up()
+        self.state = State.CLOSED
+
+    def _read_into(self, frames: list[Frame]) -> None:
+        assert self._dialler.socket is not None
+        for _ in range(_READS_A_POLL):
+            data = receive(self._dialler.socket) if len(frames) < _FRAMES_A_POLL else b""
+            if not data:
+                return
+            self.received_bytes += len(data)
+            for message in self._splitter.feed(data):
+                self.fault = ""
+                frames += self._take(message)
+            self._last_bytes_at = self._timer()
+
+    def _take(self, message: Message | Refusal) -> list[Frame]:
+        try:
+            if isinstance(message, Refusal):
+                raise message
+            part = decode(message)
+            return [] if part is None else self._joiner.add(part)
+        except Refusal as refusal:
+            self.left_out += 1
+            self._warn_once(str(refusal))
+            return []
+
+    def _released(self, frames: list[Frame]) -> list[Frame]:
+        if frames:
+            self._last_frame_at = self._timer()
+        return [self._stamped(frame) for frame in frames]
+
+    def _stamped(self, frame: Frame) -> Frame:
+        """A clock may start at zero, but one that stays there is none."""
+        if frame.time:
+            self._unstamped_since, self.clock = None, SENDER_CLOCK
+            return frame
+        if self._unstamped_since is None:
+            self._unstamped_since = self._timer()
+        if self._timer() - self._unstamped_since <= _HOLD_S:
+            return frame
+        self.clock = ARRIVAL_CLOCK
+        self._warn_once("The sender gives no timestamps, so the time of arrival is used.")
+        return replace(frame, time=self._timer() - self._unstamped_since)
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._warned and len(self._warned) < _WARNINGS:
+            self._warned.add(text)
+            log.warning("%s: %s", self.address, text)

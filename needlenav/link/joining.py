@@ -1,0 +1,100 @@
+"""Joins the messages that share a stamp into one frame, as soon as the last of them is there."""
+
+from collections.abc import Iterable
+
+from needlenav.errors import Refusal
+from needlenav.link.decoding import Part
+from needlenav.link.wire import NAME_BYTES
+from needlenav.recording import Frame, Pose
+
+DEVICES = 256
+"""The most names that one link may use, so that what is kept for each stays small."""
+_FRAMES_TO_TRUST = 8
+
+
+def full_names(names: Iterable[str]) -> dict[str, str]:
+    """For each name that the header cuts short, the one longer name that it can stand for."""
+    longer: dict[str, list[str]] = {}
+    for name in names:
+        if len(name) > NAME_BYTES:
+            longer.setdefault(name[:NAME_BYTES], []).append(name)
+    return {cut: found[0] for cut, found in longer.items() if len(found) == 1}
+
+
+class Joiner:
+    """Nothing on the wire marks a frame's end, but a sender keeps its order. So the device that
+    ended the last few frames ends this one too, and only after another one is there any wait."""
+
+    def __init__(self) -> None:
+        self._open: list[Part] = []
+        self._last: Part | None = None
+        self._frames_to_doubt: dict[tuple[str, str], int] = {}
+        self._loose_fields: dict[str, str] = {}
+        self._image_device: str | None = None
+        self._tools: set[str] = set()
+
+    @property
+    def looks_whole(self) -> bool:
+        return bool(self._open) and self._frames_to_doubt.get(self._open[-1][:2], 1) == 0
+
+    def add(self, part: Part) -> list[Frame]:
+        """The earlier frame, if this part starts a new one."""
+        self._admit(part)
+        same_stamp = self._last is not None and self._last.frame.time == part.frame.time
+        if part.kind == "STRING" and not (same_stamp and self._open):
+            # Text alone is no sample. It goes with the next one.
+            self._loose_fields.update(part.frame.fields)
+            return []
+        follows = same_stamp and not any(_repeats(part, held) for held in self._open)
+        if self._last is not None:
+            device = self._last[:2]
+            doubt = max(self._frames_to_doubt.get(device, 0) - 1, 0)
+            self._frames_to_doubt[device] = _FRAMES_TO_TRUST if follows else doubt
+        finished = [] if follows else self.flush()
+        self._open.append(part)
+        self._last = part
+        return finished
+
+    def flush(self) -> list[Frame]:
+        parts, self._open = self._open, []
+        if not parts:
+            return []
+        fields, self._loose_fields = self._loose_fields, {}
+        poses: dict[str, Pose] = {}
+        image, placement = None, None
+        for part in parts:
+            poses = {**(part.attached or {}), **poses, **part.frame.poses}
+            fields.update(part.frame.fields)
+            if part.frame.image is not None:
+                image, placement = part.frame.image, part.placement
+        # Beside tracked tools, the sender's placement would override a new calibration.
+        if placement and not self._tools:
+            poses[placement[0]] = Pose(placement[1])
+        elif placement:
+            fields[f"Sent{placement[0]}"] = " ".join(f"{x:.9g}" for x in placement[1].ravel())
+        return [Frame(parts[0].frame.time, poses, image, fields)]
+
+    def _admit(self, part: Part) -> None:
+        if part.kind == "IMAGE":
+            self._image_device = part.device if self._image_device is None else self._image_device
+            if part.device != self._image_device:
+                raise Refusal(
+                    f"Only one image stream is used, {self._image_device}, and others are left "
+                    "out. Send each on a port of its own."
+                )
+        tools = self._tools.union(part.frame.poses, part.attached or ())
+        if len(tools) > DEVICES:
+            raise Refusal(f"Transforms past the first {DEVICES} names are left out. Send fewer.")
+        self._tools = tools
+        for kept in (self._frames_to_doubt, self._loose_fields):
+            if len(kept) > 2 * DEVICES:
+                del kept[next(iter(kept))]  # type: ignore[arg-type]
+
+
+def _repeats(part: Part, held: Part) -> bool:
+    """A second sample of one device. The same pose as TRANSFORM and as TDATA is only one."""
+    if part.kind != held.kind:
+        return False
+    if part.frame.poses:
+        return not part.frame.poses.keys().isdisjoint(held.frame.poses)
+    return part.device == held.device

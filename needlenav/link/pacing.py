@@ -1,0 +1,59 @@
+"""Hands out frames when their stamps fall due."""
+
+import logging
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from needlenav.errors import Refusal
+from needlenav.geometry.series import SAME_TIME_S
+from needlenav.link.source import Timer
+from needlenav.recording import Frame, Recording
+
+log = logging.getLogger(__name__)
+
+_UNTIMED_HZ = 30.0
+_LONGEST_TURN_S = 0.1
+
+
+def require_speed(speed: float) -> float:
+    if not 0 < speed < math.inf:
+        raise Refusal(f"The speed must be a number above zero, not {speed}.")
+    return speed
+
+
+def timed_frames(recording: Recording) -> Iterator[Frame]:
+    """A recording's frames. Those of one with no stamps come at a usual rate of video."""
+    if recording.timed:
+        return recording.frames()
+    log.warning("The recording has no timestamps, so it is played at %g Hz.", _UNTIMED_HZ)
+    return (replace(frame, time=frame.time / _UNTIMED_HZ) for frame in recording.frames())
+
+
+class Playback:
+    """Starts at the first call of `due`, and draws only one frame ahead."""
+
+    def __init__(self, frames: Iterable[Frame], speed: float, timer: Timer) -> None:
+        self.ended = False
+        self._frames = iter(frames)
+        self._speed, self._timer = require_speed(speed), timer
+        self._next: Frame | None = None
+        self._start: tuple[float, float] | None = None
+
+    def due(self) -> Iterator[Frame]:
+        """The caller may stop early. The rest then stays due."""
+        now = self._timer()
+        while not self.ended:
+            frame = self._next = self._next or next(self._frames, None)
+            if frame is None:
+                self.ended = True
+                return
+            started_at, first_stamp = self._start = self._start or (now, frame.time)
+            if frame.time - first_stamp > (now - started_at) * self._speed + SAME_TIME_S:
+                return
+            self._next = None
+            yield frame
+            if self._timer() - now > _LONGEST_TURN_S:
+                # Frames that cost more than they last slow the playback, not the application.
+                self._start = (self._timer(), frame.time)
+                return

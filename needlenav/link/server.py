@@ -1,0 +1,122 @@
+"""A server that sends frames as PlusServer would."""
+
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from socket import socket as Socket
+
+from needlenav.errors import Refusal
+from needlenav.io.limits import MIB
+from needlenav.link.encoding import encode
+from needlenav.link.pacing import Playback, require_speed
+from needlenav.link.sockets import LOOPBACK, listen, prepare, receive
+from needlenav.link.source import Timer
+from needlenav.link.wire import Message, Splitter, codec, pack
+from needlenav.recording import Frame
+
+CLIENTS = 16
+_GREETING_S = 0.1
+_REQUEST_BYTES = 16 * MIB
+_BYTES_A_POLL = 8 * MIB
+_STATUS_OK = (1).to_bytes(2) + bytes(29)
+
+
+class Session:
+    """One client's playback. A slow client delays its own frames, and loses none."""
+
+    def __init__(self, connection: Socket, playback: Playback, always_check: bool = True) -> None:
+        prepare(connection)
+        self.version = 1
+        self.sent_bytes = 0
+        self._connection, self._playback = connection, playback
+        self._always_check = always_check
+        self._splitter = Splitter(_REQUEST_BYTES)
+        self._outbox = bytearray()
+
+    @property
+    def finished(self) -> bool:
+        return self._playback.ended and not self._outbox
+
+    def listen(self) -> None:
+        """Raises OSError when the client has gone, or does not speak OpenIGTLink."""
+        try:
+            for request in self._splitter.feed(receive(self._connection)):
+                if isinstance(request, Message):
+                    self.version = max(self.version, min(request.version, 2))
+                    if request.kind == "GET_STATUS" and len(self._outbox) < _BYTES_A_POLL:
+                        status = Message("STATUS", "", 0.0, _STATUS_OK, version=self.version)
+                        self._outbox += pack(status)
+        except Refusal:
+            raise ConnectionAbortedError from None
+
+    def send_due(self) -> bool:
+        """False if it had to stop before all that is due was sent."""
+        if not self._send():
+            return False
+        stop_at = self.sent_bytes + _BYTES_A_POLL
+        for frame in self._playback.due():
+            for message in encode(frame, self.version):
+                self._outbox += pack(message, self._always_check)
+            if not self._send() or self.sent_bytes > stop_at:
+                return False
+        return True
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def _send(self) -> bool:
+        with suppress(BlockingIOError):
+            while self._outbox:
+                count = self._connection.send(self._outbox)
+                del self._outbox[:count]
+                self.sent_bytes += count
+        return not self._outbox
+
+
+class Server:
+    """Each client gets its own `frames()` from when it connects. Port 0 takes any free one.
+
+    `served` counts the clients that have been sent everything.
+    """
+
+    def __init__(
+        self,
+        frames: Callable[[], Iterable[Frame]],
+        port: int = 0,
+        host: str = LOOPBACK,
+        speed: float = 1.0,
+        timer: Timer = time.monotonic,
+    ) -> None:
+        codec()
+        self._frames, self._speed, self._timer = frames, require_speed(speed), timer
+        self._listener = listen(host, port)
+        self.host, self.port = self._listener.getsockname()[:2]
+        self.served = 0
+        self._connected_at: dict[Session, float] = {}
+
+    def poll(self) -> None:
+        self._accept()
+        for session, connected_at in list(self._connected_at.items()):
+            try:
+                session.listen()
+                # A moment's wait lets a client ask for version 2 before the first frame goes.
+                greeted = session.version > 1 or self._timer() - connected_at >= _GREETING_S
+                if greeted and not session.finished:
+                    session.send_due()
+                    self.served += session.finished
+            except OSError:
+                session.close()
+                del self._connected_at[session]
+
+    def close(self) -> None:
+        for session in self._connected_at:
+            session.close()
+        self._connected_at.clear()
+        self._listener.close()
+
+    def _accept(self) -> None:
+        with suppress(OSError):
+            while len(self._connected_at) < CLIENTS:
+                connection, _ = self._listener.accept()
+                playback = Playback(self._frames(), self._speed, self._timer)
+                self._connected_at[Session(connection, playback)] = self._timer()

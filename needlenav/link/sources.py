@@ -1,0 +1,120 @@
+"""The live sources that need no Slicer: the direct link, a replay and a simulated device."""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+
+from needlenav.errors import Refusal
+from needlenav.link.client import LinkSource
+from needlenav.link.pacing import Playback, timed_frames
+from needlenav.link.server import Session
+from needlenav.link.sockets import LOOPBACK, listen, wait_for
+from needlenav.link.source import RECORDED_CLOCK, SIMULATED_CLOCK, ManualClock, State, Timer
+from needlenav.recording import Frame, Recording
+
+__all__ = ["LinkSource", "ReplaySource", "SimulatedSource", "through_link"]
+
+_LOOPBACK_S = 5.0
+_STEP_S = 0.1
+
+
+class ReplaySource:
+    """A recording at its own pace times `speed`, from the first poll."""
+
+    clock = RECORDED_CLOCK
+
+    def __init__(
+        self, recording: Recording, speed: float = 1.0, timer: Timer = time.monotonic
+    ) -> None:
+        self.state = State.CONNECTED
+        self._playback = Playback(timed_frames(recording), speed, timer)
+        self._speed, self._timer = speed, timer
+
+    @property
+    def message(self) -> str:
+        playing = self.state is State.CONNECTED
+        return "Playing the recording." if playing else "The recording has ended."
+
+    def now(self) -> float:
+        return self._speed * self._timer()
+
+    def poll(self) -> list[Frame]:
+        if self.state is not State.CONNECTED:
+            return []
+        frames = list(self._playback.due())
+        self.state = State.ENDED if self._playback.ended else self.state
+        return frames
+
+    def close(self) -> None:
+        self.state = State.CLOSED
+
+
+class SimulatedSource:
+    """Frames, perhaps endless, sent over a real loopback link. Polling drives both of its ends,
+    and gives every frame that is due."""
+
+    clock = SIMULATED_CLOCK
+
+    def __init__(
+        self, frames: Iterable[Frame], speed: float = 1.0, timer: Timer = time.monotonic
+    ) -> None:
+        self.state = State.CONNECTED
+        self._speed, self._timer = speed, timer
+        playback = Playback(frames, speed, timer)
+        with listen(LOOPBACK, 0) as listener:
+            self._client = LinkSource(LOOPBACK, listener.getsockname()[1], timer)
+            self._client.poll()
+            if not wait_for(listener, _LOOPBACK_S):
+                self._client.close()
+                raise Refusal(f"The simulator cannot connect to {LOOPBACK}. Check the firewall.")
+            self._session = Session(listener.accept()[0], playback, always_check=False)
+        # Both ends are ours, so the version needs no agreeing.
+        self._session.version = 2
+
+    @property
+    def message(self) -> str:
+        running = self.state is State.CONNECTED
+        return "The simulator is running." if running else "The simulation has ended."
+
+    def now(self) -> float:
+        return self._speed * self._timer()
+
+    def poll(self) -> list[Frame]:
+        if self.state is not State.CONNECTED:
+            return []
+        frames: list[Frame] = []
+        started, all_sent = self._timer(), False
+        while not all_sent and self._timer() - started < _STEP_S:
+            all_sent = self._session.send_due()
+            frames += self._collect()
+        if all_sent:
+            frames += self._client.flush()
+        if self._session.finished:
+            self.close()
+            self.state = State.ENDED
+        return frames
+
+    def close(self) -> None:
+        self._client.close()
+        self._session.close()
+        self.state = State.CLOSED
+
+    def _collect(self) -> list[Frame]:
+        """What was sent is microseconds away, so here it is worth waiting for."""
+        frames, deadline = self._client.poll(), time.monotonic() + _LOOPBACK_S
+        while self._client.received_bytes < self._session.sent_bytes:
+            if self._client.fault or time.monotonic() > deadline:
+                self.close()
+                raise Refusal(f"The simulator's link broke. {self._client.message}")
+            self._client.wait(_STEP_S)
+            frames += self._client.poll()
+        return frames
+
+
+def through_link(frames: Iterable[Frame]) -> Iterator[Frame]:
+    """The frames as they arrive over a real loopback link, as fast as it can carry them."""
+    timer = ManualClock()
+    with closing(SimulatedSource(frames, timer=timer)) as source:
+        while source.state is State.CONNECTED:
+            yield from source.poll()
+            timer.advance(_STEP_S)
