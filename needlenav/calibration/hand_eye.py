@@ -41,8 +41,8 @@ class HandEye:
     """`a_to_p @ b_to_a = q_to_p @ b_to_q`.
 
     The second stream stamps an event `lag_s` later than the first; it is None where the data
-    cannot tell. Each pair of poses has a time on the first clock, its `b_to_q`, and residuals at B's
-    origin; their RMS is over the `inliers`. The predicted errors are the RMS errors of `b_to_a`.
+    cannot tell. Each pair of poses has a time on the first clock, its `b_to_q`, and residuals at
+    B's origin, whose RMS is over the `inliers`. The predicted errors are RMS errors of `b_to_a`.
     """
 
     b_to_a: Floats

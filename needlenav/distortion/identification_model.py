@@ -1,0 +1,94 @@
+"""What a reference tracker shows of an EM tracker in a clean field: its bias and its noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.geometry.rigid import pose, rotation_of
+
+BIAS_TERMS = 10
+NOISE_FEATURES = 3
+_FIRST, _SECOND = np.triu_indices(4)
+
+
+@dataclass(frozen=True, eq=False)
+class SensorErrors:
+    """The bias is a second-order polynomial of the reported position, and the noise's logarithm
+    is linear in `noise_features`. Beyond what was identified, both keep their values at its edge.
+
+    `box_mm` (2, 3) bounds the positions. `bias` (10, 6) gives mm and radians in the tracker's
+    frame. `feature_limits` (3, 3) has the lowest, the usual and the highest of each feature, and
+    `noise` (4, 2) an intercept and their slopes, for mm and for radians.
+    """
+
+    box_mm: Floats
+    bias: Floats
+    feature_limits: Floats
+    noise: Floats
+
+    def unbiased(self, sensor_to_tracker: Floats) -> Floats:
+        """Reported poses (..., 4, 4) with the bias taken off."""
+        return without_bias(sensor_to_tracker, self.box_mm, self.bias)
+
+    def sigmas(
+        self, positions_mm: Floats, discrepancy_mm: float | Floats, quality: Floats
+    ) -> tuple[Floats, Floats]:
+        """The noise per axis (...,) of sensors at positions (..., 3), in mm and in radians."""
+        features = noise_features(positions_mm, discrepancy_mm, quality)
+        sigmas = np.exp(noise_terms(features, self.feature_limits) @ self.noise)
+        return sigmas[..., 0], sigmas[..., 1]
+
+
+def bias_terms(positions_mm: Floats, box_mm: Floats) -> Floats:
+    """1, x, y, z, xx, xy, xz, yy, yz, zz (..., 10), in half the box's longest side."""
+    low, high = box_mm
+    reach_mm = max(float((high - low).max()) / 2, 1.0)
+    powers = np.ones((*positions_mm.shape[:-1], 4))
+    powers[..., 1:] = (np.clip(positions_mm, low, high) - (low + high) / 2) / reach_mm
+    return powers[..., _FIRST] * powers[..., _SECOND]
+
+
+def without_bias(sensor_to_tracker: Floats, box_mm: Floats, bias: Floats) -> Floats:
+    positions = sensor_to_tracker[..., :3, 3]
+    error = np.nan_to_num(bias_terms(positions, box_mm) @ bias)
+    rotations = rotation_of(-error[..., 3:]) @ sensor_to_tracker[..., :3, :3]
+    return pose(rotations, positions - error[..., :3])
+
+
+def noise_features(positions_mm: Floats, discrepancy_mm: float | Floats, quality: Floats) -> Floats:
+    """(..., 3): the logarithm of the range, the rig's discrepancy and the signal quality."""
+    features = np.empty((*positions_mm.shape[:-1], NOISE_FEATURES))
+    features[..., 0] = np.log(np.maximum(np.linalg.norm(positions_mm, axis=-1), 1.0))
+    features[..., 1], features[..., 2] = discrepancy_mm, quality
+    return features
+
+
+def noise_terms(features: Floats, limits: Floats) -> Floats:
+    """(..., 4): one, then each feature's departure from the usual. An absent one is usual."""
+    low, usual, high = limits
+    terms = np.ones((*features.shape[:-1], NOISE_FEATURES + 1))
+    terms[..., 1:] = np.where(np.isnan(features), 0.0, np.clip(features, low, high) - usual)
+    return terms
+
+
+def rig_discrepancy_mm(sensor_to_tracker: Floats, sensor_to_tool: Floats) -> float:
+    """How far (RMS) the distances between sensors (n, 4, 4) are from the rig's. NaN for one."""
+    return float(discrepancies_mm(sensor_to_tracker, sensor_to_tool))
+
+
+def discrepancies_mm(sensor_to_tracker: Floats, sensor_to_tool: Floats) -> Floats:
+    """`rig_discrepancy_mm` (...,) of many frames (..., n, 4, 4).
+
+    It uses positions alone, so that it also holds for sensors that report no roll.
+    """
+    count = len(sensor_to_tool)
+    if count < 2:
+        return np.full(sensor_to_tracker.shape[:-3], np.nan)
+    stretch = _distances(sensor_to_tracker) - _distances(sensor_to_tool)
+    return np.sqrt(np.square(stretch).sum(axis=(-1, -2)) / (count * (count - 1)))
+
+
+def _distances(poses: Floats) -> Floats:
+    positions = poses[..., :3, 3]
+    return np.linalg.norm(positions[..., None, :] - positions[..., None, :, :], axis=-1)

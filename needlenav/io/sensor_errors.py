@@ -1,0 +1,59 @@
+"""The EM tracker's bias and noise model, as one element of a PLUS config."""
+
+import numpy as np
+
+from needlenav.distortion.identification_model import BIAS_TERMS, NOISE_FEATURES, SensorErrors
+from needlenav.errors import Refusal
+from needlenav.io.config import PlusConfig
+from needlenav.io.stored import require_version
+from needlenav.io.text import numbers
+
+FORMAT_VERSION = 1
+
+_TAG = "NeedleNavSensorErrors"
+_ATTRIBUTES = {
+    "BoxMm": ("box_mm", (2, 3)),
+    "Bias": ("bias", (BIAS_TERMS, 6)),
+    "FeatureLimits": ("feature_limits", (3, NOISE_FEATURES)),
+    "Noise": ("noise", (NOISE_FEATURES + 1, 2)),
+}
+_LARGEST = 1e9
+_LARGEST_LOG_SIGMA = 50.0
+
+
+def read_sensor_errors(config: PlusConfig) -> SensorErrors | None:
+    """The bias and the noise model, if the rig was identified against a reference tracker."""
+    found = config.root.find_all(_TAG)
+    if not found:
+        return None
+    require_version(f"The config's {_TAG}", found[0].get("Version"), FORMAT_VERSION)
+    fields = {}
+    for attribute, (field, shape) in _ATTRIBUTES.items():
+        try:
+            fields[field] = np.reshape(numbers(found[0].get(attribute) or ""), shape)
+        except ValueError:
+            raise _damaged(f"{attribute} is not {shape[0] * shape[1]} numbers") from None
+        if not (np.abs(fields[field]) < _LARGEST).all():
+            raise _damaged(f"{attribute} holds a number that is not finite")
+    errors = SensorErrors(**fields)
+    spans = np.diff(errors.box_mm, axis=0), np.diff(errors.feature_limits, axis=0)
+    if min(span.min() for span in spans) < 0:
+        raise _damaged("its limits are not in rising order")
+    if (np.append(1.0, spans[1].max(axis=0)) @ np.abs(errors.noise)).max() > _LARGEST_LOG_SIGMA:
+        raise _damaged("its Noise is out of all range")
+    return errors
+
+
+def with_sensor_errors(config: PlusConfig, errors: SensorErrors | None) -> PlusConfig:
+    """Add or replace the element. None removes it, as a rig identified without it must."""
+    if errors is None:
+        return config.with_element(_TAG, None)
+    texts = {
+        attribute: " ".join(f"{x:.9g}" for x in getattr(errors, field).ravel())
+        for attribute, (field, _) in _ATTRIBUTES.items()
+    }
+    return config.with_element(_TAG, {"Version": str(FORMAT_VERSION), **texts})
+
+
+def _damaged(problem: str) -> Refusal:
+    return Refusal(f"The config's {_TAG} is damaged: {problem}. Identify the rig again.")
