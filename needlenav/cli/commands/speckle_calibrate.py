@@ -1,0 +1,36 @@
+"""`needlenav speckle-calibrate`: decorrelation curves from a stage sweep."""
+
+import argparse
+
+from needlenav.cli.arguments import (
+    add_config,
+    add_recording,
+    load_config,
+    load_recording,
+    output_path,
+)
+from needlenav.cli.output import Result, progress_bar
+from needlenav.freehand.speckle.calibration import calibrate_curves
+from needlenav.io.curves import write_curves
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_recording(parser)
+    add_config(parser)
+    parser.add_argument(
+        "-o", "--output", metavar="CURVES.json", type=output_path, required=True, help="the curves"
+    )
+
+
+def run(args: argparse.Namespace) -> Result:
+    recording, config = load_recording(args), load_config(args)
+    with progress_bar("Comparing frames") as progress:
+        curves = calibrate_curves(recording, config.transforms, progress)
+    write_curves(args.output, curves)
+    return {
+        "output": args.output,
+        "image_size": curves.image_size,
+        "signal": "RF" if curves.is_rf else "B-mode",
+        "width_by_depth_mm": curves.width_mm.mean(axis=1),
+        "scale_error_percent": 100 * curves.scale_error,
+    }

@@ -1,0 +1,50 @@
+"""The unscented Kalman filter's steps. A model maps all sigma points (2n + 1, n) in one call."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg.lapack import dposv, dpotrf
+
+from needlenav.arrays import Floats
+
+Model = Callable[[Floats], Floats]
+
+
+class Unscented:
+    """Van der Merwe's scaled sigma points, with alpha 1, beta 2 and kappa 0, for n states."""
+
+    def __init__(self, states: int) -> None:
+        self._offsets = np.sqrt(states) * np.vstack(
+            [np.zeros(states), np.eye(states), -np.eye(states)]
+        )
+        self._mean_weights = np.r_[0.0, np.full(2 * states, 0.5 / states)]
+        self._spread_weights = np.r_[2.0, self._mean_weights[1:]]
+
+    def predict(
+        self, mean: Floats, covariance: Floats, process: Model, noise: Floats
+    ) -> tuple[Floats, Floats]:
+        predicted, apart = self._centred(process(mean + self._spread(covariance)))
+        return predicted, (apart.T * self._spread_weights).dot(apart) + noise
+
+    def correct(
+        self, mean: Floats, covariance: Floats, measure: Model, measured: Floats, noise: Floats
+    ) -> tuple[Floats, Floats]:
+        spread = self._spread(covariance)
+        expected, apart = self._centred(measure(mean + spread))
+        weighted = apart.T * self._spread_weights
+        cross = weighted.dot(spread)
+        _, gain, failed = dposv(weighted.dot(apart) + noise, cross)
+        if failed:
+            raise np.linalg.LinAlgError("The innovation's covariance is not positive definite.")
+        reduced = covariance - cross.T.dot(gain)
+        return mean + (measured - expected).dot(gain), 0.5 * (reduced + reduced.T)
+
+    def _spread(self, covariance: Floats) -> Floats:
+        upper, failed = dpotrf(covariance)
+        if failed:
+            raise np.linalg.LinAlgError("The state's covariance is not positive definite.")
+        return self._offsets.dot(upper)
+
+    def _centred(self, points: Floats) -> tuple[Floats, Floats]:
+        mean = self._mean_weights.dot(points)
+        return mean, points - mean

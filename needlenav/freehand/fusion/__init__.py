@@ -1,0 +1,1 @@
+"""Fusion of speckle tracking with EM poses."""

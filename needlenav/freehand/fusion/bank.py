@@ -1,0 +1,185 @@
+"""A bank of Kalman filters, one for each hypothesis: speckle moves them and EM corrects them."""
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.freehand.fusion.hypotheses import BIAS, POSE, RATE, SCALE, STATES, Hypotheses
+from needlenav.freehand.fusion.observation import Estimate, Observation
+from needlenav.freehand.speckle.tracker import Step
+from needlenav.geometry.rigid import invert, pose, rotation_of, rotvec_of, skew
+
+_UNKNOWN_POSE = np.repeat([30.0, 0.2], 3) ** 2
+_OUTLIER_DISTANCE2 = 36.0
+_OUTLIERS_FOR_A_JUMP = 3
+_DOUBT_AT_A_JUMP = 0.15
+_LONGEST_EXTRAPOLATION_MM = 3.0
+_DIAGONAL = np.arange(STATES)
+
+
+class Bank:
+    """`states` (M, STATES) and `covariances` (M, STATES, STATES), weighted by `weights` (M,).
+
+    Rotation vectors start from `reference`, which `predict` moves to the best estimate.
+    """
+
+    def __init__(self, hypotheses: Hypotheses, plane_to_probe: Floats, contrast: float) -> None:
+        self.hypotheses = hypotheses
+        self.weights = hypotheses.prior(contrast)
+        self.states = np.zeros((len(hypotheses), STATES))
+        self.covariances = hypotheses.at_start[:, :, None] * np.eye(STATES)
+        self.reference = np.eye(3)
+        self.is_anchored = False
+        self._plane_axes, self._lever = plane_to_probe[:3, :3], invert(plane_to_probe)[:3, 3]
+        self._time_s: float | None = None
+        self._outliers = 0
+
+    def predict(self, seen: Observation) -> Floats | None:
+        """Move to a frame. Gives the transitions, or None if nothing places the frame."""
+        step = seen.step
+        if step is None:
+            return None
+        elapsed_s = 0.0 if self._time_s is None else max(seen.time_s - self._time_s, 0.0)
+        transitions = np.tile(np.eye(STATES), (len(self.states), 1, 1))
+        noise = np.zeros_like(transitions)
+        if self.is_anchored and step.motion is not None:
+            travel_mm, length_mm = self._follow(step, step.motion, transitions, noise)
+        elif seen.em is not None:
+            travel_mm, length_mm = self._anchor(seen.em, transitions, noise)
+        else:
+            self.is_anchored = False
+            return None
+        self._drift(seen, elapsed_s, travel_mm, transitions, noise)
+        noise[:, _DIAGONAL, _DIAGONAL] += (
+            self.hypotheses.per_mm * length_mm + self.hypotheses.per_s * elapsed_s
+        )
+        if self._outliers >= _OUTLIERS_FOR_A_JUMP and seen.em is not None:
+            self._admit_jump(seen.em, noise)
+        self.covariances = transitions @ self.covariances @ transitions.mT + noise
+        self._time_s = seen.time_s
+        return transitions
+
+    def correct(self, seen: Observation) -> None:
+        if seen.em is None:
+            return
+        innovations = self._innovations(seen.em)
+        cross = self.covariances[:, POSE] + self.covariances[:, BIAS]
+        spread = cross[:, :, POSE] + cross[:, :, BIAS] + seen.em_noise
+        inverse = np.linalg.inv(spread)
+        weighted = (inverse @ innovations[:, :, None])[:, :, 0]
+        distance2 = np.sum(weighted * innovations, axis=1)
+        if distance2.min() > _OUTLIER_DISTANCE2:
+            self._outliers += 1
+            return
+        self._outliers = 0
+        self.states = self.states + (weighted[:, None] @ cross)[:, 0]
+        reduced = self.covariances - cross.mT @ (inverse @ cross)
+        self.covariances = (reduced + reduced.mT) / 2
+        logs = np.log(self.weights + 1e-300) - (distance2 + np.linalg.slogdet(spread)[1]) / 2
+        weights = np.exp(logs - logs.max())
+        self.weights = weights / weights.sum()
+
+    def _follow(
+        self, step: Step, motion: Floats, transitions: Floats, noise: Floats
+    ) -> tuple[Floats, float]:
+        turned = self.weights @ self.states[:, 3:6]
+        self.reference = rotation_of(turned) @ self.reference
+        states = self.states.copy()
+        states[:, 3:6] -= turned
+        axes = self.reference @ self._plane_axes
+        to_tracker = np.zeros((6, 6))
+        to_tracker[:3, :3] = to_tracker[3:, 3:] = axes
+        to_tracker[:3, 3:] = -axes @ skew(self._lever)
+
+        sign = self.hypotheses.sign[:, None]
+        by_scale = np.zeros((6, 3))
+        by_scale[2:5, 0], by_scale[3, 1], by_scale[4, 2] = motion[2:5], motion[2], motion[2]
+        motions = motion + sign * states[:, SCALE] @ by_scale.T
+        motions[:, 2:5] += (sign - 1) * motion[2:5]
+        moves = motions @ to_tracker.T
+        turns = skew(motions[:, 3:])
+        moves[:, :3] += (turns @ turns @ self._lever) @ axes.T / 2
+        transitions[:, :3, 3:6] = -skew(moves[:, :3])
+        transitions[:, POSE, SCALE] = sign[:, :, None] * (to_tracker @ by_scale)
+        moves[:, :3] += (transitions[:, :3, 3:6] @ states[:, 3:6, None])[:, :, 0]
+        states[:, POSE] += moves
+        self.states = states
+        noise[:, POSE, POSE] = to_tracker @ step.covariance @ to_tracker.T
+        self._add_sideways_drift(noise, float(np.hypot(*motion[:2])) * 1.0)
+        return motions[:, 2], abs(float(motion[2]))
+
+    def _anchor(self, em: Floats, transitions: Floats, noise: Floats) -> tuple[Floats, float]:
+        """Forget the pose, and keep what is known of EM's bias and of the medium."""
+        moved = np.zeros(3)
+        if self._time_s is not None:
+            moved = self.weights @ self._innovations(em)[:, :3]
+        along = float(moved @ self.reference @ self._plane_axes[:, 2])
+        self.reference, self.is_anchored, self._outliers = em[:3, :3], True, 0
+        self.states = self.states.copy()
+        self.states[:, POSE] = np.r_[em[:3, 3], 0, 0, 0] - self.states[:, BIAS]
+        transitions[:, POSE, POSE] = 0
+        noise[:, POSE, POSE] = np.diag(_UNKNOWN_POSE)
+        self._add_sideways_drift(noise, float(moved @ moved))
+        reach = _LONGEST_EXTRAPOLATION_MM
+        return np.full(len(self.states), np.clip(along, -reach, reach)), float(
+            np.linalg.norm(moved)
+        )
+
+    def _add_sideways_drift(self, noise: Floats, distance_mm2: float) -> None:
+        """The field's gradient is learned only along the sweep."""
+        gradients = self.hypotheses.at_start[:, RATE] * self.hypotheses.by_travel[:, None]
+        noise[:, _DIAGONAL[BIAS], _DIAGONAL[BIAS]] += gradients * distance_mm2
+
+    def _drift(
+        self,
+        seen: Observation,
+        elapsed_s: float,
+        travel_mm: Floats,
+        transitions: Floats,
+        noise: Floats,
+    ) -> None:
+        advance = np.where(self.hypotheses.by_travel, travel_mm, elapsed_s)[:, None]
+        kept = np.exp(-elapsed_s / self.hypotheses.memory_s)[:, None]
+        if self._time_s is None:
+            kept = np.isinf(self.hypotheses.memory_s)[:, None] * 1.0
+        transitions[:, _DIAGONAL[BIAS], _DIAGONAL[BIAS]] = kept
+        transitions[:, _DIAGONAL[BIAS], _DIAGONAL[RATE]] = advance
+        self.states[:, BIAS] = kept * self.states[:, BIAS] + advance * self.states[:, RATE]
+        noise[:, BIAS, BIAS] += 2 * (1 - kept[:, :, None] ** 2) * seen.em_noise
+
+    def _admit_jump(self, em: Floats, noise: Floats) -> None:
+        """EM has left the track for good. Metal is the likelier cause, but not the only one."""
+        jump = self.weights @ self._innovations(em)
+        spread = np.outer(jump, jump)
+        noise[:, BIAS, BIAS] += spread
+        noise[:, POSE, POSE] += _DOUBT_AT_A_JUMP * spread
+
+    def _innovations(self, em: Floats) -> Floats:
+        measured = np.concatenate([em[:3, 3], rotvec_of(em[:3, :3] @ self.reference.T)])
+        return measured - self.states[:, POSE] - self.states[:, BIAS]
+
+
+def mixture(weights: Floats, states: Floats, covariances: Floats) -> tuple[Floats, Floats]:
+    """The mean and covariance over all hypotheses."""
+    mean = weights @ states
+    apart = states - mean
+    return mean, np.tensordot(weights, covariances, 1) + (apart.T * weights) @ apart
+
+
+def estimate_of(mean: Floats, covariance: Floats, reference: Floats) -> Estimate:
+    return Estimate(
+        pose(rotation_of(mean[3:6]) @ reference, mean[:3]),
+        float(np.sqrt(np.trace(covariance[:3, :3]))),
+        float(np.linalg.norm(mean[BIAS][:3])),
+    )
+
+
+def unbiased_em(seen: Observation, mean: Floats, covariance: Floats) -> Estimate | None:
+    """The fallback for a frame with no speckle: EM, less the bias as last known."""
+    if seen.em is None:
+        return None
+    bias = mean[BIAS]
+    return Estimate(
+        pose(rotation_of(-bias[3:]) @ seen.em[:3, :3], seen.em[:3, 3] - bias[:3]),
+        float(np.sqrt(seen.em_variance_mm2 + np.trace(covariance[BIAS, BIAS][:3, :3]))),
+        float(np.linalg.norm(bias[:3])),
+    )

@@ -1,0 +1,72 @@
+"""Speckle alone: its steps added up from one EM pose. EM also says which way the sweep goes."""
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.freehand.fusion.observation import Estimate, Observation, em_alone, stepped
+from needlenav.freehand.speckle.tracker import MIRROR
+from needlenav.geometry.rigid import invert, skew
+
+_SCALE_ERROR_PER_CONTRAST = 0.15
+_LARGEST_SCALE_ERROR = 0.25
+_TILT_PER_SCALE_ERROR = 0.07
+"""Radians per mm: one end of the image may read distances longer than the other."""
+
+
+class SpeckleChain:
+    """Follows both mirrored readings, and reports the one that has kept closer to EM."""
+
+    def __init__(self, plane_to_probe: Floats, scale_error: float) -> None:
+        self._plane_to_probe, self._scale_error = plane_to_probe, scale_error
+        self._lever = np.hstack([np.eye(3), -skew(invert(plane_to_probe)[:3, 3])])
+        self._poses: Floats | None = None
+        self._gaps, self._misfit, self._count = np.zeros((2, 3)), np.zeros(2), 0
+        self._variance_mm2, self._scale_drift = 0.0, np.zeros(6)
+
+    @property
+    def mirror(self) -> Floats:
+        """Times a step's motion, the reading that EM favours."""
+        return MIRROR if self._misfit[1] < self._misfit[0] else np.ones(6)
+
+    def update(self, seen: Observation) -> Estimate | None:
+        step = seen.step
+        if step is None:
+            return em_alone(seen)
+        if step.new_side:
+            self._forget_side()
+        if step.motion is None or self._poses is None:
+            self._poses = None if seen.em is None else np.stack([seen.em, seen.em])
+            self._variance_mm2, self._scale_drift = seen.em_variance_mm2, np.zeros(6)
+        else:
+            readings = zip(self._poses, (step.motion, step.motion * MIRROR), strict=True)
+            self._poses = np.stack([stepped(*each, self._plane_to_probe) for each in readings])
+            self._add_error(step.motion[2], step.covariance, step.contrast)
+        if self._poses is None:
+            return None
+        if seen.em is not None:
+            self._compare(seen.em[:3, 3] - self._poses[:, :3, 3])
+        apart = self._poses[0, :3, 3] - self._poses[1, :3, 3]
+        evidence = 1.5 * np.ptp(self._misfit) / seen.em_variance_mm2
+        doubt = np.exp(-np.logaddexp(0, evidence)) * (apart @ apart)
+        drift = np.sum((self._lever * self._scale_drift) ** 2)
+        return Estimate(
+            self._poses[self._misfit.argmin()], float(np.sqrt(self._variance_mm2 + drift + doubt))
+        )
+
+    def _forget_side(self) -> None:
+        if self._poses is not None:
+            self._poses = self._poses[[self._misfit.argmin()] * 2]
+        self._gaps, self._misfit, self._count = np.zeros((2, 3)), np.zeros(2), 0
+
+    def _add_error(self, travel_mm: float, covariance: Floats, contrast: float) -> None:
+        self._variance_mm2 += float(np.sum(self._lever @ covariance * self._lever))
+        tissue = np.clip(_SCALE_ERROR_PER_CONTRAST * (contrast - 1.1), 0, _LARGEST_SCALE_ERROR)
+        error = travel_mm * np.hypot(2 * self._scale_error, tissue)
+        self._scale_drift[2:5] += error * np.array([1, 1, 0.5]) * [1, *[_TILT_PER_SCALE_ERROR] * 2]
+
+    def _compare(self, gaps: Floats) -> None:
+        """Sum the squares about the mean gap, since the first EM pose had its own jitter."""
+        self._count += 1
+        surprise = gaps - self._gaps
+        self._gaps += surprise / self._count
+        self._misfit += np.sum(surprise * (gaps - self._gaps), axis=1)

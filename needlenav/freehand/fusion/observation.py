@@ -1,0 +1,45 @@
+"""What every fusion method takes for a frame, and what it gives."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.freehand.speckle.tracker import Step
+from needlenav.geometry.rigid import invert, pose, rotation_of
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """`em` is ProbeToTracker, and `em_noise` (6, 6) the covariance of its position and rotation
+    vector in Tracker. `step` is None for a frame with no speckle."""
+
+    time_s: float
+    em: Floats | None
+    em_noise: Floats
+    step: Step | None
+
+    @property
+    def motion(self) -> Floats | None:
+        return None if self.step is None else self.step.motion
+
+    @property
+    def em_variance_mm2(self) -> float:
+        return float(np.trace(self.em_noise[:3, :3]))
+
+
+class Estimate(NamedTuple):
+    probe_to_tracker: Floats
+    sigma_mm: float
+    em_drift_mm: float = 0.0
+
+
+def em_alone(seen: Observation) -> Estimate | None:
+    return None if seen.em is None else Estimate(seen.em, seen.em_variance_mm2**0.5)
+
+
+def stepped(probe_to_tracker: Floats, motion: Floats, plane_to_probe: Floats) -> Floats:
+    """The pose after a motion of the image plane."""
+    step = pose(rotation_of(motion[3:]), motion[:3])
+    return probe_to_tracker @ plane_to_probe @ step @ invert(plane_to_probe)

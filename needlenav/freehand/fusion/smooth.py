@@ -1,0 +1,101 @@
+"""Offline fusion: every frame's pose from the whole sweep."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.freehand.fusion.adaptive import AdaptiveFilter
+from needlenav.freehand.fusion.bank import Bank, estimate_of, mixture, unbiased_em
+from needlenav.freehand.fusion.hypotheses import Hypotheses
+from needlenav.freehand.fusion.observation import Estimate, Observation, em_alone
+from needlenav.freehand.speckle.tracker import MIRROR
+
+_SMOOTHED_HYPOTHESES = 3
+_SURE_OF_SIGN = 0.9999
+
+
+class _Link(NamedTuple):
+    """One frame's filtered state, and what ties it to the next frame's."""
+
+    frame: int
+    reference: Floats
+    states: Floats
+    gains: Floats
+    predicted: Floats
+    rest: Floats
+
+
+def smooth(
+    observations: Sequence[Observation], plane_to_probe: Floats, scale_error: float
+) -> list[Estimate | None]:
+    """Settle the signs, weigh the hypotheses, and run Rauch-Tung-Striebel on the likeliest."""
+    contrasts = [seen.step.contrast for seen in observations if seen.step]
+    signed = _signed(observations, AdaptiveFilter(plane_to_probe, scale_error))
+    hypotheses = Hypotheses.all(scale_error)
+    hypotheses = hypotheses[np.flatnonzero(hypotheses.sign > 0)]
+    bank = Bank(hypotheses, plane_to_probe, float(np.mean(contrasts or 1.0)))
+    for seen in signed:
+        if bank.predict(seen) is not None:
+            bank.correct(seen)
+    best = np.argsort(bank.weights)[-_SMOOTHED_HYPOTHESES:]
+    weights = bank.weights[best] / bank.weights[best].sum()
+    links = _forward(signed, Bank(hypotheses[best], plane_to_probe, 1.0))
+    return _backward(signed, links, weights) if links else list(map(em_alone, signed))
+
+
+def _signed(observations: Sequence[Observation], online: AdaptiveFilter) -> list[Observation]:
+    """Steps mirrored as hindsight says, and early frames given the jitter that was learned later."""
+    beliefs = []
+    for seen in observations:
+        online.update(seen)
+        beliefs.append(online.sign)
+    settled = min(len(observations) - 1, 100)
+    signed, sign = [], 0.0
+    for index in reversed(range(len(observations))):
+        seen = replace(observations[index], em_noise=observations[max(index, settled)].em_noise)
+        if step := seen.step:
+            if not sign or abs(beliefs[index]) > _SURE_OF_SIGN:
+                sign = np.copysign(1.0, beliefs[index])
+            if sign < 0 and step.motion is not None:
+                seen = replace(seen, step=replace(step, motion=step.motion * MIRROR))
+            sign = 0.0 if step.new_side else sign
+        signed.append(seen)
+    return signed[::-1]
+
+
+def _forward(observations: Sequence[Observation], bank: Bank) -> list[_Link]:
+    links: list[_Link] = []
+    for index, seen in enumerate(observations):
+        transitions = bank.predict(seen)
+        if transitions is None:
+            continue
+        if links:
+            before = links[-1].rest
+            gains = np.linalg.solve(bank.covariances, transitions @ before).mT
+            rest = before - gains @ bank.covariances @ gains.mT
+            links[-1] = links[-1]._replace(gains=gains, predicted=bank.states, rest=rest)
+        bank.correct(seen)
+        last = np.zeros_like(transitions)
+        links.append(_Link(index, bank.reference, bank.states, last, bank.states, bank.covariances))
+    return links
+
+
+def _backward(
+    observations: Sequence[Observation], links: list[_Link], weights: Floats
+) -> list[Estimate | None]:
+    states, covariances = links[-1].states, links[-1].rest
+    estimates: list[Estimate | None] = []
+    for index in reversed(range(len(observations))):
+        if links and links[-1].frame == index:
+            link = links.pop()
+            states = link.states + (link.gains @ (states - link.predicted)[:, :, None])[:, :, 0]
+            covariances = link.rest + link.gains @ covariances @ link.gains.mT
+            estimates.append(estimate_of(*mixture(weights, states, covariances), link.reference))
+        else:
+            estimates.append(
+                unbiased_em(observations[index], *mixture(weights, states, covariances))
+            )
+    return estimates[::-1]

@@ -1,0 +1,1 @@
+"""Probe motion from the speckle in its own images."""

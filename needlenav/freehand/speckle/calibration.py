@@ -1,0 +1,183 @@
+"""Decorrelation curves from a stage sweep over a speckle phantom."""
+
+import logging
+from collections import deque
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from needlenav.arrays import Floats, Mask, Pixels
+from needlenav.errors import Refusal
+from needlenav.freehand.speckle.curves import REACH, Curves, bend_terms
+from needlenav.freehand.speckle.echoes import Echo, Passband, looks_like_rf
+from needlenav.freehand.speckle.grid import COLUMNS, ROWS, Grid, image_plane, require_size
+from needlenav.freehand.speckle.in_plane import Matcher
+from needlenav.geometry.frames import Fixed, resolve_matrix
+from needlenav.geometry.rigid import invert, rotvec_of
+from needlenav.progress import Progress, counted, silent
+from needlenav.recording import Recording
+
+B_MODE_WARNING = (
+    "The frames are B-mode, not RF. Compression and filtering have changed their speckle, so "
+    "distances are less accurate. Record RF if the scanner offers it."
+)
+_LEAST_TRAVEL_MM = 1.0
+_LEAST_FRAMES = 10
+_CLOSEST_MM = 0.01
+_LAGS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 28)
+_FRAMES_FOR_SPECTRUM = 12
+_ADVICE = "Move the probe across its image plane by about 4 mm, in steps of 0.02 to 0.05 mm."
+
+log = logging.getLogger(__name__)
+
+
+class _Pairs(NamedTuple):
+    """For pairs of frames (N, 77): distance, minus the log of correlation, and what counts."""
+
+    distance_mm: Floats
+    loss: Floats
+    usable: Mask
+
+
+def calibrate_curves(recording: Recording, fixed: Fixed, progress: Progress = silent) -> Curves:
+    """`recording` holds exact `ProbeToTracker` poses, and `fixed` gives `ImageToProbe`."""
+    images = recording.require_images("speckle calibration")
+    size = (images.shape[2], images.shape[1])
+    require_size(*size)
+    plane_to_probe, spacing_mm = image_plane(resolve_matrix("ImageToProbe", fixed), size)
+    poses = recording.resolve("ProbeToTracker", fixed).at(recording.times)
+    planes = poses.matrices @ plane_to_probe
+    chosen = _spaced(planes, poses.valid & recording.has_image)
+
+    def frames() -> Iterator[Pixels]:
+        return (image for image, keep in zip(images, chosen, strict=True) if keep)
+
+    first = list(islice(frames(), 0, 3 * _FRAMES_FOR_SPECTRUM, 3))
+    if not all(np.isfinite(image).all() and np.ptp(image) > 0 for image in first):
+        raise Refusal("Frames of the sweep are blank. Keep the probe on the phantom throughout.")
+    is_rf = looks_like_rf(first[0])
+    if not is_rf:
+        log.warning(B_MODE_WARNING)
+    grid = Grid(Passband.learn(first, is_rf), spacing_mm)
+    echoes = counted(map(grid.passband.echo, frames()), int(chosen.sum()), progress)
+    pairs = _compare(grid, echoes, planes[chosen])
+    width_mm, floor, bend, scale_error = _fit(pairs)
+    contrast = float(np.median([grid.contrast(grid.passband.echo(image)) for image in first]))
+    return Curves(grid.passband, is_rf, spacing_mm, width_mm, floor, bend, scale_error, contrast)
+
+
+def _spaced(planes: Floats, valid: Mask) -> Mask:
+    """The valid frames, less those taken while the stage stood."""
+    if valid.sum() < _LEAST_FRAMES:
+        raise Refusal(
+            f"Only {valid.sum()} frames have both an image and a valid ProbeToTracker, and "
+            f"speckle calibration needs {_LEAST_FRAMES}. {_ADVICE}"
+        )
+    start = planes[valid][0]
+    elevation = (planes[:, :3, 3] - start[:3, 3]) @ start[:3, 2]
+    travel_mm = np.ptp(elevation[valid])
+    if travel_mm < _LEAST_TRAVEL_MM:
+        raise Refusal(
+            f"The sweep has too little motion: the probe moved {travel_mm:.2f} mm out of its "
+            f"image plane, so the speckle's decorrelation cannot be measured. {_ADVICE}"
+        )
+    chosen, last = np.zeros_like(valid), np.inf
+    for index in np.flatnonzero(valid):
+        if abs(elevation[index] - last) >= _CLOSEST_MM:
+            chosen[index], last = True, elevation[index]
+    return chosen
+
+
+def _compare(grid: Grid, echoes: Iterator[Echo], planes: Floats) -> _Pairs:
+    matcher = Matcher(grid)
+    earlier: deque[tuple[Echo, Floats]] = deque(maxlen=_LAGS[-1])
+    rows = []
+    shift = np.zeros(3)
+    for index, echo in enumerate(echoes):
+        # The speckle itself says how the frames lie in their plane: no stage is exact enough.
+        match = matcher.match(earlier[-1][0], echo) if earlier else None
+        if match is None:
+            earlier.clear()
+        else:
+            shift = shift + match.shift
+        for lag in (lag for lag in _LAGS if lag <= len(earlier)):
+            other, other_shift = earlier[-lag]
+            correlation, usable = matcher.correlate(other, echo, shift - other_shift)
+            if not usable.any() or np.median(correlation[usable]) < 0.25:
+                break
+            step = invert(planes[index - lag]) @ planes[index]
+            distance = np.abs(grid.plane_design @ [step[2, 3], *rotvec_of(step[:3, :3])[:2]])
+            rows.append((distance, -np.log(np.maximum(correlation, 1e-3)), usable))
+        earlier.append((echo, shift))
+    if len(rows) < _LEAST_FRAMES:
+        raise Refusal(
+            "Successive frames share almost no speckle: the steps are too long, or the probe is "
+            f"not on a speckle phantom. {_ADVICE}"
+        )
+    return _Pairs(*map(np.array, zip(*rows, strict=True)))
+
+
+def _fit(pairs: _Pairs) -> tuple[Floats, Floats, Floats, float]:
+    """Each patch's width and floor, the bend that they share, and the relative error."""
+    distance, loss, usable = pairs
+    if np.mean(loss[usable] > 0.2) < 0.02:
+        raise Refusal(
+            "The speckle does not change although the poses do: the images show no motion. "
+            f"Unfreeze the scanner, and check that the poses are the probe's. {_ADVICE}"
+        )
+    seen = usable.sum(axis=0) >= _LEAST_FRAMES
+    if seen.mean() < 0.5:
+        raise Refusal("Most of the image holds no speckle. Fill it with a speckle phantom.")
+    width = np.full(ROWS * COLUMNS, np.median(distance[usable] / np.sqrt(np.abs(loss[usable]))))
+    floor, bend = np.zeros(ROWS * COLUMNS), np.zeros(2)
+    for _ in range(8):
+        t = distance / width
+        weights = usable * (t < REACH) / (t + 0.1) ** 2
+        root = np.sqrt(np.maximum(loss - floor, 0))
+        terms = bend_terms(t)
+        bend = np.linalg.solve(
+            np.einsum("np,npi,npj->ij", weights, terms, terms) + np.eye(2),
+            np.einsum("np,npi,np->i", weights, terms, root - t),
+        )
+        model = t + terms @ bend
+        width = _filled(width / _ratio(weights * model * root, weights * model**2), seen)
+        near = usable * (t < 0.5) / (t**2 + 0.002) ** 2
+        floor = _by_row(near * (loss - model**2), near)
+    _require_agreement(root[weights > 0], model[weights > 0])
+    width, scale_error = _steadied(width, weights * model * root, weights * model**2)
+    return width.reshape(ROWS, COLUMNS), floor.reshape(ROWS, COLUMNS), bend, scale_error
+
+
+def _ratio(above: Floats, below: Floats) -> Floats:
+    return (above.sum(axis=0) + 1e-9) / (below.sum(axis=0) + 1e-9)
+
+
+def _by_row(above: Floats, below: Floats) -> Floats:
+    top, bottom = (part.reshape(-1, ROWS, COLUMNS).sum(axis=(0, 2)) for part in (above, below))
+    return np.repeat(top / (bottom + 1e-9), COLUMNS)
+
+
+def _filled(width: Floats, seen: Mask) -> Floats:
+    return np.where(seen, width, np.median(width[seen]))
+
+
+def _require_agreement(root: Floats, model: Floats) -> None:
+    if not len(root) or not np.mean((root - model) ** 2) < 0.5 * root.var():
+        raise Refusal(
+            "The speckle's decorrelation does not follow the recorded motion. The poses must be "
+            "exact, as a stage's are: an EM tracker's jitter is longer than the steps, and is no "
+            f"motion. {_ADVICE}"
+        )
+
+
+def _steadied(width: Floats, above: Floats, below: Floats) -> tuple[Floats, float]:
+    """Pull each patch toward its row, as far as stretches of the sweep show its gap to be noise."""
+    parts = zip(np.array_split(above, 4), np.array_split(below, 4), strict=True)
+    noise = float(np.mean(np.var([_ratio(*part) for part in parts], axis=0, ddof=1))) / 4
+    logs = np.log(width).reshape(ROWS, COLUMNS)
+    gaps = logs - logs.mean(axis=1, keepdims=True)
+    spread = float(np.sum(gaps**2)) / (ROWS * (COLUMNS - 1))
+    kept = max(0.0, 1 - 1.3 * noise / max(spread, 1e-12))
+    return np.exp(logs - (1 - kept) * gaps), float(np.sqrt(noise / width.size))

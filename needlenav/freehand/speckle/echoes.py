@@ -1,0 +1,181 @@
+"""Frames as complex, whitened signals that can be moved in their plane without blurring."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import gaussian_filter1d
+
+from needlenav.arrays import Floats, Ints, Pixels
+from needlenav.recording import grey
+
+TAPER_SAMPLES = 12
+_LOWEST_CARRIER = 0.04
+"""In cycles a sample."""
+_FLAT_DOWN_TO = 0.12
+"""Whitening lifts the spectrum where it exceeds this share of its peak; below, noise would win."""
+_BAND_DOWN_TO = 0.03
+_QUIET_SHARE = 0.15
+_SHOWN_DB = 50.0
+
+
+def looks_like_rf(image: Pixels) -> bool:
+    """RF swings about its mean at the carrier; B-mode has most of its power near zero frequency."""
+    lines = grey(image).astype(np.float32)
+    lines -= lines.mean(axis=0)
+    power = np.square(np.abs(fft.rfft(lines, axis=0))).mean(axis=1)
+    slow = power[1 : max(2, round(_LOWEST_CARRIER / 2 * len(lines)))]
+    return bool(len(slow) and gaussian_filter1d(power, len(power) / 50).max() > 4 * slow.mean())
+
+
+def b_mode(rf: Pixels) -> Pixels:
+    """The log-compressed envelope, 8-bit and of the same shape, with its median at mid-grey."""
+    lines = rf.astype(np.float32)
+    spectrum = fft.rfft(lines - lines.mean(axis=0), axis=0)
+    envelope = np.abs(fft.ifft(spectrum, len(lines), axis=0)) + np.float32(1e-12)
+    decibels = 20 * np.log10(envelope / np.median(envelope[::4, ::2]))
+    return np.clip(128 + decibels * (255 / _SHOWN_DB), 0, 255).astype(np.uint8)
+
+
+@dataclass(frozen=True, eq=False)
+class Passband:
+    """The filter that makes echoes of a probe's frames, learned once with the curves.
+
+    `axial_gain` starts at bin `first_bin` of a line's spectrum, and `lateral_gain` covers the
+    spectrum across lines. `quiet_bins` hold only noise; B-mode has none.
+    """
+
+    samples: int
+    first_bin: int
+    axial_gain: Floats
+    lateral_gain: Floats
+    quiet_bins: Ints
+
+    @classmethod
+    def learn(cls, images: Sequence[Pixels], is_rf: bool) -> Passband:
+        spectra = np.stack([_line_spectra(image) for image in images])
+        spectra -= spectra.mean(axis=2, keepdims=True)
+        power = np.square(np.abs(spectra)).mean(axis=(0, 2), dtype=float)
+        power = gaussian_filter1d(power, len(power) / 100)
+        quiet = np.sort(np.argsort(power)[: round(_QUIET_SHARE * len(power))])
+        if not is_rf or power[quiet].mean() > 0.1 * power.max():
+            quiet = quiet[:0]
+        signal = np.maximum(power - (power[quiet].mean() if len(quiet) else 0.0), 0)
+        # B-mode's slowest changes are anatomy, not speckle.
+        signal[: max(2, round(_LOWEST_CARRIER * len(power)))] = 0
+        first, last = np.flatnonzero(signal >= _BAND_DOWN_TO * signal.max())[[0, -1]]
+        band = spectra[:, first : last + 1]
+        across = np.square(np.abs(fft.fft(band, axis=2))).mean(axis=(0, 1), dtype=float)
+        across[0] = across[1]
+        across = gaussian_filter1d(across, len(across) / 50, mode="wrap")
+        lateral = _whitening(across) * _soft_ends(len(across), 0.12)[fft.fftshift(_all(across))]
+        # What all lines share is the probe's own ringing, which moves with it.
+        lateral[0] = 0
+        axial = _whitening(signal[first : last + 1]) * _soft_ends(last + 1 - first, 0.1)
+        return cls(len(images[0]), int(first), axial, lateral, quiet)
+
+    @staticmethod
+    def bins(samples: int) -> int:
+        """The length of a line's spectrum."""
+        return _padded(samples) // 2 + 1
+
+    @property
+    def lines(self) -> int:
+        return len(self.lateral_gain)
+
+    @cached_property
+    def rows(self) -> int:
+        """An echo needs only as many rows as the band has bins."""
+        return fft.next_fast_len(len(self.axial_gain))
+
+    @cached_property
+    def samples_per_row(self) -> float:
+        return _padded(self.samples) / self.rows
+
+    @cached_property
+    def frequencies(self) -> Floats:
+        """Of the band's bins, in radians a sample."""
+        bins = self.first_bin + _all(self.axial_gain)
+        return (2 * np.pi / _padded(self.samples) * bins).astype(np.float32)
+
+    def echo(self, image: Pixels) -> Echo:
+        spectra = _line_spectra(image)
+        band = spectra[self.first_bin :][: len(self.axial_gain)]
+        band = band * self.axial_gain.astype(np.float32)[:, None]
+        noise = 0.0
+        if len(self.quiet_bins):
+            # The median is deaf to interference on a few bins.
+            floor = np.median(np.square(np.abs(spectra[self.quiet_bins])).mean(axis=1))
+            noise = floor * np.sum(self.axial_gain**2) * np.mean(self.lateral_gain**2)
+        return Echo(band, self._across(self._along(band), 1), float(noise) / self.rows**2)
+
+    def moved(self, echo: Echo, down: Floats, right: Floats) -> Floats:
+        """The signal read `down` (lines,) samples lower and `right` (rows,) lines further on.
+
+        Two shears make a small rigid motion, and each is exact as a phase ramp.
+        """
+        along = self._along(echo.band * _ramp(self.frequencies, down))
+        return self._across(along, _ramp(right, 2 * np.pi * fft.fftfreq(self.lines)))
+
+    def _along(self, band: Floats) -> Floats:
+        return fft.ifft(band, self.rows, axis=0)
+
+    def _across(self, signal: Floats, ramp: Floats | int) -> Floats:
+        spectrum = fft.fft(signal, axis=1, overwrite_x=True)
+        spectrum *= ramp
+        spectrum *= self.lateral_gain.astype(np.float32)
+        return fft.ifft(spectrum, axis=1, overwrite_x=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Echo:
+    """One frame: its lines' spectra, its complex signal (rows, lines) and its noise power."""
+
+    band: Floats
+    signal: Floats
+    noise: float
+
+
+def _all(values: Floats) -> Ints:
+    return np.arange(len(values))
+
+
+def _padded(samples: int) -> int:
+    return fft.next_fast_len(samples, real=True)
+
+
+def _line_spectra(image: Pixels) -> Floats:
+    lines = grey(image).astype(np.float32)
+    lines -= lines[::7].mean()
+    # Abrupt ends would leak signal into the bins that measure the noise.
+    rise = _rise(TAPER_SAMPLES)[:, None]
+    lines[:TAPER_SAMPLES] *= rise
+    lines[-TAPER_SAMPLES:] *= rise[::-1]
+    return fft.rfft(lines, _padded(len(lines)), axis=0)
+
+
+def _rise(length: int) -> Floats:
+    return np.sin(np.pi / 2 * (np.arange(length) + 0.5) / length) ** 2
+
+
+def _soft_ends(length: int, share: float) -> Floats:
+    window, rise = np.ones(length), _rise(max(1, round(share * length)))
+    window[: len(rise)], window[-len(rise) :] = rise, rise[::-1]
+    return window
+
+
+def _whitening(power: Floats) -> Floats:
+    """Finer speckle gives more independent samples a frame, and so less drift."""
+    share = power / max(power.max(), 1e-30)
+    return np.sqrt(share) / (share + _FLAT_DOWN_TO)
+
+
+def _ramp(down: Floats, across: Floats) -> Floats:
+    angle = np.multiply.outer(down.astype(np.float32), across.astype(np.float32))
+    ramp = np.empty(angle.shape, np.complex64)
+    ramp.real, ramp.imag = np.cos(angle), np.sin(angle)
+    return ramp

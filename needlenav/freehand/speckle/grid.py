@@ -1,0 +1,139 @@
+"""The grid of patches on a frame, and how alike two echoes are in each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from needlenav.arrays import Floats, Mask
+from needlenav.errors import Refusal
+from needlenav.freehand.speckle.echoes import TAPER_SAMPLES, Echo, Passband
+from needlenav.geometry.rigid import map_points, nearest_rotation, pose
+
+ROWS, COLUMNS = 7, 11
+_BORDER_LINES = 3
+_CELL = (6, 5)
+"""Rows and lines of the cells over which brightness is evened out."""
+_LEAST_SIGNAL_TO_NOISE = 2.0
+
+
+def require_size(width: int, height: int) -> None:
+    if width < 40 or height < 96:
+        raise Refusal(
+            f"Frames of {width}x{height} are too small for a grid of {COLUMNS}x{ROWS} patches. "
+            "Record at least 40 lines of 96 samples, with one column a line."
+        )
+
+
+def image_plane(image_to_probe: Floats, size: tuple[int, int]) -> tuple[Floats, Floats]:
+    """The rigid PlaneToProbe, and the pixel's width and height in mm.
+
+    Plane has its origin at the image's centre, x along its rows and y down its columns.
+    """
+    across, down = image_to_probe[:3, 0], image_to_probe[:3, 1]
+    normal = np.cross(across, down)
+    if not (np.isfinite(image_to_probe).all() and np.linalg.norm(normal) > 1e-9):
+        raise Refusal("ImageToProbe does not span a plane. Calibrate the probe again.")
+    axes = np.column_stack([across, down, normal])
+    lengths = np.linalg.norm(axes, axis=0)
+    centre = map_points(image_to_probe, [(size[0] - 1) / 2, (size[1] - 1) / 2, 0])
+    return pose(nearest_rotation(axes / lengths), centre), lengths[:2]
+
+
+@dataclass(frozen=True, eq=False)
+class Likeness:
+    """Per patch: the complex correlation with noise taken out, the noise's share of the power,
+    and whether there is signal to judge by. `weights` are those of the cells."""
+
+    correlation: Floats
+    noise_share: Floats
+    usable: Mask
+    weights: Floats
+    power: Floats
+
+
+class Grid:
+    """Patches are flattened row by row. Positions are in Plane, in mm."""
+
+    def __init__(self, passband: Passband, spacing_mm: Floats) -> None:
+        self.passband = passband
+        self.line_mm, self.sample_mm = float(spacing_mm[0]), float(spacing_mm[1])
+        self.row_mm = self.sample_mm * passband.samples_per_row
+        self.line_x = (np.arange(passband.lines) - (passband.lines - 1) / 2) * self.line_mm
+        self.row_y = np.arange(passband.rows) * self.row_mm
+        self.row_y -= (passband.samples - 1) / 2 * self.sample_mm
+        self.half_size_mm = np.array([self.line_x[-1], -self.row_y[0]])
+        self.border_mm = np.array(
+            [_BORDER_LINES * self.line_mm, 1.5 * TAPER_SAMPLES * self.sample_mm]
+        )
+        self.inner_mm = self.half_size_mm - self.border_mm
+        self._down = _pooling(self.row_y, self.inner_mm[1], ROWS, _CELL[0])
+        self._across = _pooling(self.line_x, self.inner_mm[0], COLUMNS, _CELL[1]).T
+        x = (self.line_x @ self._across).reshape(COLUMNS, -1).mean(axis=1)
+        y = (self._down @ self.row_y).reshape(ROWS, -1).mean(axis=1)
+        self.x, self.y = np.tile(x, ROWS), np.repeat(y, COLUMNS)
+        self.plane_design = np.column_stack([np.ones_like(self.x), self.y, -self.x])
+        """Times (shift along z, turn about x, turn about y), the patches' elevations."""
+
+    def moved(self, echo: Echo, shift: Floats) -> Floats:
+        """An echo's signal on the pixels of an earlier frame.
+
+        `shift` is the later frame's x, y and turn about z, as seen from the earlier.
+        """
+        x, y, turn = shift
+        return self.passband.moved(
+            echo,
+            -(y + turn * (self.line_x - x)) / self.sample_mm,
+            -(x - turn * (self.row_y - y)) / self.line_mm,
+        )
+
+    def overlap(self, shift: Floats) -> Mask:
+        """The patches that the later frame still covers."""
+        half_patch = self.inner_mm / (COLUMNS, ROWS)
+        room = self.half_size_mm - half_patch - self.border_mm / 3
+        x, y, turn = shift
+        return (np.abs(self.x - x + turn * self.y) < room[0]) & (
+            np.abs(self.y - y - turn * self.x) < room[1]
+        )
+
+    def likeness(self, first: Echo, second: Echo, moved: Floats) -> Likeness:
+        powers = self._power(first.signal), self._power(moved)
+        mean, noise = (powers[0] + powers[1]) / 2, (first.noise + second.noise) / 2
+        # Bright scatterers must not drown the speckle, nor may empty cells be lifted to its level.
+        softened = np.maximum(mean + 4 * noise, 1e-30)
+        weights = mean / softened / softened
+        total = self.patches(weights)
+        a = self.patches(weights * powers[0]) - first.noise * total
+        b = self.patches(weights * powers[1]) - second.noise * total
+        usable = np.minimum(a, b) > _LEAST_SIGNAL_TO_NOISE * noise * total
+        power = np.sqrt(np.where(usable, a * b, 1.0))
+        shared = self.patches(weights * self.cells(first.signal.conj() * moved))
+        return Likeness(shared / power * usable, noise * total / power, usable, weights, power)
+
+    def has_signal(self, echo: Echo) -> bool:
+        power = self._power(echo.signal)
+        return bool(np.mean(power > (1 + _LEAST_SIGNAL_TO_NOISE) * echo.noise) > 0.2)
+
+    def contrast(self, echo: Echo) -> float:
+        """The spread of log brightness at equal depth; least for fully developed speckle."""
+        level = np.log(self._power(echo.signal) + 1e-30)
+        return float(np.sqrt(level.var(axis=1).mean()))
+
+    def cells(self, values: Floats) -> Floats:
+        """The mean of complex pixels over each cell."""
+        return (self._down @ values.view(np.float32)).view(np.complex64) @ self._across
+
+    def patches(self, cells: Floats) -> Floats:
+        return cells.reshape(ROWS, len(cells) // ROWS, COLUMNS, -1).sum(axis=(1, 3)).ravel()
+
+    def _power(self, signal: Floats) -> Floats:
+        pooled = self._down @ np.square(signal.view(np.float32))
+        return ((pooled[:, ::2] + pooled[:, 1::2]) @ self._across).astype(float)
+
+
+def _pooling(positions: Floats, half_span: float, patches: int, cell_size: int) -> Floats:
+    """(cells, pixels): each row averages one cell, sharing the pixels on its edges."""
+    pitch = positions[1] - positions[0]
+    cells = patches * max(1, round(2 * half_span / pitch / patches / cell_size))
+    edges = np.linspace(-half_span, half_span, cells + 1)[:, None]
+    shares = np.diff(np.clip((edges - positions) / pitch + 0.5, 0, 1), axis=0)
+    return (shares / shares.sum(axis=1, keepdims=True)).astype(np.float32)

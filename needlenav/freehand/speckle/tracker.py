@@ -1,0 +1,195 @@
+"""The probe's motion from frame to frame, from speckle alone."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from needlenav.arrays import Floats, Pixels
+from needlenav.errors import Refusal
+from needlenav.freehand.speckle.calibration import B_MODE_WARNING
+from needlenav.freehand.speckle.curves import Curves
+from needlenav.freehand.speckle.echoes import Echo, looks_like_rf
+from needlenav.freehand.speckle.elevation import Elevation
+from needlenav.freehand.speckle.fitting import Fit
+from needlenav.freehand.speckle.grid import Grid, image_plane
+from needlenav.freehand.speckle.in_plane import LEAST_PATCHES, Match, Matcher
+
+IN_PLANE, OUT_OF_PLANE = [0, 1, 5], [2, 3, 4]
+MIRROR = np.array([1.0, 1.0, -1.0, -1.0, -1.0, 1.0])
+"""Times a motion, the other one that gives the very same images."""
+
+# Distances to key frames, in beam widths.
+_FIRST_KEY, _KEY_SPACING, _NEAREST_KEY, _BEST_KEY = 0.16, 0.3, 0.07, 0.55
+_LONGEST_STEP = 1.0
+_KEYS = 4
+_ALIKE_WITHIN = 0.7
+"""Steps closer than this many beam widths see the same scatterers, and so share their errors."""
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A frame as seen from the last one that gave a step: x, y, z in mm and a rotation vector.
+
+    Speckle cannot tell a motion from its mirror image in the plane. Steps keep one side until
+    `new_side` says that it was chosen afresh. With `motion` None, a new chain starts at this
+    frame. `contrast` is relative to the calibration phantom's, and above 1 in tissue.
+    """
+
+    motion: Floats | None
+    covariance: Floats
+    new_side: bool
+    contrast: float
+
+
+@dataclass(eq=False)
+class _Key:
+    """An earlier frame, the latest one's motion from it, and their distances if measured."""
+
+    echo: Echo
+    motion: Floats
+    distances_mm: Floats | None = None
+
+
+class SpeckleTracker:
+    def __init__(self, curves: Curves, image_to_probe: Floats) -> None:
+        self.plane_to_probe, spacing_mm = image_plane(image_to_probe, curves.image_size)
+        self._curves = curves
+        self._grid = Grid(curves.passband, spacing_mm)
+        self._matcher, self._elevation = Matcher(self._grid), Elevation(curves, self._grid)
+        self._previous: Echo | None = None
+        self._keys: list[_Key] = []
+
+    def update(self, image: Pixels) -> Step | None:
+        """None for a frame with no speckle, or a repeated one; the chain may resume after it."""
+        self._require_size(image)
+        echo, previous = self._curves.passband.echo(image), self._previous
+        if not self._grid.has_signal(echo):
+            return None
+        if previous is None:
+            self._check_first(image)
+        elif np.array_equal(echo.band, previous.band):
+            return None
+        contrast = self._grid.contrast(echo) / self._curves.contrast
+        match = None if previous is None else self._matcher.match(previous, echo)
+        step = None if match is None else self._step(echo, match)
+        self._previous = echo
+        if step is None:
+            self._keys = [_Key(echo, np.zeros(6))]
+            return Step(None, np.zeros((6, 6)), True, contrast)
+        return replace(step, contrast=contrast)
+
+    def _require_size(self, image: Pixels) -> None:
+        if image.shape[1::-1] != self._curves.image_size or image.ndim > 3:
+            made, found = (
+                "x".join(map(str, s)) for s in (self._curves.image_size, image.shape[1::-1])
+            )
+            raise Refusal(
+                f"The curves were made for another frame size: {made}, and these frames are "
+                f"{found}. Calibrate the speckle again with the scanner's present settings."
+            )
+
+    def _check_first(self, image: Pixels) -> None:
+        if looks_like_rf(image) != self._curves.is_rf:
+            made, found = ("RF", "B-mode") if self._curves.is_rf else ("B-mode", "RF")
+            raise Refusal(
+                f"The curves were made from {made} frames, and these are {found}. Calibrate the "
+                "speckle with the kind of frame that you track."
+            )
+        if not self._curves.is_rf:
+            log.warning(B_MODE_WARNING)
+        ratio = np.array([self._grid.line_mm, self._grid.sample_mm]) / self._curves.spacing_mm
+        if np.abs(ratio - 1).max() > 0.05:
+            log.warning(
+                "The pixel size differs by %.0f%% from that of the speckle calibration. If the "
+                "depth has changed, calibrate again.",
+                100 * np.abs(ratio - 1).max(),
+            )
+
+    def _step(self, echo: Echo, match: Match) -> Step | None:
+        step_mm = self._elevation.distances_mm(match.correlation)
+        if np.median((step_mm / self._curves.width_mm.ravel())[match.usable]) > _LONGEST_STEP:
+            return None
+        motion, covariance = np.zeros(6), np.zeros((6, 6))
+        motion[IN_PLANE] = match.shift
+        self._keys = [key for key in self._keys if self._overlaps(key, match)]
+        key = min(self._keys, key=lambda k: abs(np.log(self._reach(k) / _BEST_KEY)), default=None)
+        has_side = key is not None and self._reach(key) > _NEAREST_KEY
+        if key is None:
+            plane, to_key_mm = self._elevation.unsigned_plane(step_mm, match.usable), None
+        elif has_side:
+            plane, to_key_mm = self._against_key(key, echo, match, step_mm)
+        else:
+            plane, to_key_mm = self._first_side(key, echo, match)
+        if not np.isfinite(plane.values).all() or plane.covariance[0, 0] > 0.1**2:
+            return None
+        motion[OUT_OF_PLANE] = plane.values
+        covariance[np.ix_(IN_PLANE, IN_PLANE)] = match.covariance
+        covariance[np.ix_(OUT_OF_PLANE, OUT_OF_PLANE)] = plane.covariance
+        self._advance_keys(echo, motion, step_mm, key, to_key_mm)
+        length = self._elevation.in_widths(self._elevation.elevations_mm(plane.values))
+        sharing = max(1.0, _ALIKE_WITHIN * length / (length**2 + 0.05**2))
+        return Step(motion, sharing * covariance, not has_side, 1.0)
+
+    def _overlaps(self, key: _Key, match: Match) -> bool:
+        return self._grid.overlap(key.motion[IN_PLANE] + match.shift).mean() > 0.7
+
+    def _reach(self, key: _Key) -> float:
+        """How far the previous frame lies from the key, in beam widths."""
+        elevations = self._elevation.elevations_mm(key.motion[OUT_OF_PLANE])
+        return self._elevation.in_widths(elevations) + 1e-9
+
+    def _against_key(
+        self, key: _Key, echo: Echo, match: Match, step_mm: Floats
+    ) -> tuple[Fit, Floats]:
+        from_key_mm = self._elevation.elevations_mm(key.motion[OUT_OF_PLANE])
+        is_short = self._elevation.in_widths(step_mm * match.usable) < _KEY_SPACING
+        if is_short and key.distances_mm is None and self._previous is not None:
+            before, _ = self._matcher.correlate(key.echo, self._previous, key.motion[IN_PLANE])
+            key.distances_mm = self._elevation.distances_mm(before)
+        if key.distances_mm is not None:
+            # Measured distances share this speckle's quirks with the next ones, which cancel them.
+            from_key_mm = np.sign(from_key_mm) * key.distances_mm
+        to_key, usable = self._matcher.correlate(key.echo, echo, _then(key.motion, match.shift))
+        plane = self._elevation.signed_plane(step_mm, match.usable, from_key_mm, to_key, usable)
+        return plane, self._elevation.distances_mm(to_key)
+
+    def _first_side(self, key: _Key, echo: Echo, match: Match) -> tuple[Fit, Floats]:
+        """Report no elevation until the probe is clear of the key, and then all of it."""
+        to_key, usable = self._matcher.correlate(key.echo, echo, _then(key.motion, match.shift))
+        distances_mm = self._elevation.distances_mm(to_key)
+        clear = usable.sum() >= LEAST_PATCHES and (
+            np.median((distances_mm / self._curves.width_mm.ravel())[usable]) > _FIRST_KEY
+        )
+        if not clear:
+            return Fit(np.zeros(3), np.diag([3e-3, 3e-4, 3e-4]) ** 2), distances_mm
+        fit = self._elevation.unsigned_plane(distances_mm, usable)
+        return Fit(fit.values - key.motion[OUT_OF_PLANE], fit.covariance), distances_mm
+
+    def _advance_keys(
+        self,
+        echo: Echo,
+        motion: Floats,
+        step_mm: Floats,
+        used: _Key | None,
+        to_key_mm: Floats | None,
+    ) -> None:
+        for key in self._keys:
+            in_plane = _then(key.motion, motion[IN_PLANE])
+            key.motion = key.motion + motion
+            key.motion[IN_PLANE] = in_plane
+            is_previous = key.echo is self._previous
+            key.distances_mm = step_mm if is_previous else to_key_mm if key is used else None
+        near = [key for key in self._keys if self._reach(key) < _KEY_SPACING]
+        drifted = all(np.abs(key.motion[:2] / self._grid.border_mm).max() > 1 for key in near)
+        just_cleared = len(self._keys) == 1 and self._reach(self._keys[0]) > _NEAREST_KEY
+        if drifted or just_cleared:
+            self._keys = [*self._keys, _Key(echo, np.zeros(6))][-_KEYS:]
+
+
+def _then(motion: Floats, shift: Floats) -> Floats:
+    """The in-plane part of a motion, followed by a further shift."""
+    (x, y, turn), (right, down, more) = motion[IN_PLANE], shift
+    return np.array([x + right - turn * down, y + down + turn * right, turn + more])

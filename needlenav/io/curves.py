@@ -1,0 +1,72 @@
+"""Speckle decorrelation curves as JSON."""
+
+from typing import Any
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.freehand.speckle.curves import Curves
+from needlenav.freehand.speckle.echoes import Passband
+from needlenav.freehand.speckle.grid import COLUMNS, ROWS
+from needlenav.io.stored import read_stored, stored_fields, write_stored
+from needlenav.io.text import FilePath
+
+KIND = "needlenav speckle curves"
+FORMAT_VERSION = 1
+
+
+def write_curves(path: FilePath, curves: Curves) -> None:
+    passband = curves.passband
+    payload = {
+        "image_size": curves.image_size,
+        "spacing_mm": curves.spacing_mm,
+        "is_rf": curves.is_rf,
+        "width_mm": curves.width_mm,
+        "floor": curves.floor,
+        "bend": curves.bend,
+        "scale_error": curves.scale_error,
+        "contrast": curves.contrast,
+        "first_bin": passband.first_bin,
+        "axial_gain": passband.axial_gain,
+        "lateral_gain": passband.lateral_gain,
+        "quiet_bins": passband.quiet_bins,
+    }
+    write_stored(path, KIND, FORMAT_VERSION, payload)
+
+
+def read_curves(path: FilePath) -> Curves:
+    fields = read_stored(path, KIND, FORMAT_VERSION)
+    with stored_fields(path):
+        return Curves(
+            _passband(fields),
+            bool(fields["is_rf"]),
+            _numbers(fields, "spacing_mm", (2,), 1e-6, 1e3),
+            _numbers(fields, "width_mm", (ROWS, COLUMNS), 1e-4, 1e3),
+            _numbers(fields, "floor", (ROWS, COLUMNS), -5, 5),
+            _numbers(fields, "bend", (2,), -100, 100),
+            float(_numbers(fields, "scale_error", (), 0, 10)),
+            float(_numbers(fields, "contrast", (), 1e-6, 100)),
+        )
+
+
+def _passband(fields: dict[str, Any]) -> Passband:
+    lines, samples = _numbers(fields, "image_size", (2,), 1, 1e6).astype(int).tolist()
+    axial = _numbers(fields, "axial_gain", (max(len(fields["axial_gain"]), 1),), 0, 100)
+    highest = Passband.bins(samples) - 1
+    quiet = _numbers(fields, "quiet_bins", (len(fields["quiet_bins"]),), 0, highest)
+    return Passband(
+        samples,
+        int(_numbers(fields, "first_bin", (), 0, highest + 1 - len(axial))),
+        axial,
+        _numbers(fields, "lateral_gain", (lines,), 0, 100),
+        quiet.astype(int),
+    )
+
+
+def _numbers(
+    fields: dict[str, Any], name: str, shape: tuple[int, ...], least: float, most: float
+) -> Floats:
+    values = np.array(fields[name], float)
+    if values.shape != shape or not ((values >= least) & (values <= most)).all():
+        raise ValueError(f"its field {name} has the wrong size, or a value out of range")
+    return values

@@ -1,0 +1,149 @@
+"""RF frames of point scatterers, from a linear array whose beam widens away from its focus."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from needlenav.arrays import Floats, Mask, Pixels
+from needlenav.geometry.rigid import invert, map_points, pose, rotation_of
+from needlenav.simulation.rf_phantom import Phantom
+
+_LINE_MM = 0.25
+_SAMPLE_MM = 0.0385
+_CARRIER_PER_SAMPLE = np.pi / 2
+_PULSE_SAMPLES = 2.4
+_BEAM_LINES = 1.0
+_FOCUS_MM = 7.0
+_THICKNESS_AT_FOCUS_MM = 0.21
+_FOCAL_ZONE_MM = 10.0
+_REACH = 3.3
+"""In standard deviations of the beam: fainter echoes are left out."""
+_BINS_PER_LINE = 2
+_SAMPLES_PER_BIN = 2
+_MARGIN_BINS = 6
+_GAIN = 220.0
+_NOISE = 12.0
+
+
+@dataclass(frozen=True)
+class RfProbe:
+    """5 MHz sampled at 20 MHz, with lines 0.25 mm apart. Plane is the image, centred and in mm."""
+
+    lines: int = 128
+    samples: int = 512
+
+    @property
+    def half_size_mm(self) -> tuple[float, float]:
+        return (self.lines - 1) * _LINE_MM / 2, (self.samples - 1) * _SAMPLE_MM / 2
+
+    @property
+    def plane_to_probe(self) -> Floats:
+        return pose(rotation_of([0.5, -1.1, 0.8]), [6.0, 42.0, -15.0])
+
+    @property
+    def image_to_probe(self) -> Floats:
+        width, depth = self.half_size_mm
+        return self.plane_to_probe @ pose(np.diag([_LINE_MM, _SAMPLE_MM, 1]), [-width, -depth, 0])
+
+    def echoes(self, phantom: Phantom, plane_to_phantom: Floats) -> Floats:
+        """One frame (samples, lines), free of noise."""
+        x, depth, amplitude = self._insonified(phantom, plane_to_phantom)
+        phase = depth * np.float32(_CARRIER_PER_SAMPLE / _SAMPLE_MM)
+        row = depth / np.float32(_SAMPLE_MM * _SAMPLES_PER_BIN) + _MARGIN_BINS
+        column = x * np.float32(_BINS_PER_LINE / _LINE_MM) + _MARGIN_BINS
+        # Only the slow envelope is binned; each echo keeps its exact phase.
+        cells, shares = _bilinear(row, column, self._bins[1])
+        frame = np.zeros((self.samples, self.lines), np.float32)
+        for wave, pulse in zip((np.cos, np.sin), self._pulses, strict=True):
+            echo = (shares * (amplitude * wave(phase))).ravel()
+            binned = np.bincount(cells, echo, self._bins[0] * self._bins[1]).astype(np.float32)
+            frame += pulse @ (binned.reshape(self._bins) @ self._beam)
+        return frame
+
+    def _insonified(self, phantom: Phantom, plane_to_phantom: Floats) -> tuple[Floats, ...]:
+        """Position from the first pixel, and amplitude, of the scatterers within the beam."""
+        width, height = self.half_size_mm
+        blur = phantom.beam_blur(plane_to_phantom[2, 3])
+        reach_mm = _REACH * blur * _thickness_mm(np.array([0, 2 * height])).max()
+        corners = [[x, y, 0] for x in (-width, width) for y in (-height, height)]
+        span = map_points(plane_to_phantom, corners)[:, 2]
+        scatterers = phantom.scatterers(span.min() - reach_mm, span.max() + reach_mm)
+        to_corner = (pose(None, [width, height, 0]) @ invert(plane_to_phantom)).astype(np.float32)
+        x, depth, z = to_corner[:3, :3] @ scatterers[:3] + to_corner[:3, 3:]
+        thickness = _thickness_mm(depth) * np.float32(blur)
+        seen = np.flatnonzero(
+            (np.abs(z) < _REACH * thickness)
+            & (np.abs(x - width) < width + (_MARGIN_BINS - 1) * _LINE_MM / _BINS_PER_LINE)
+            & (np.abs(depth - height) < height + (_MARGIN_BINS - 1) * _SAMPLE_MM * _SAMPLES_PER_BIN)
+        )
+        thickness = thickness[seen]
+        gain = np.exp(-0.5 * (z[seen] / thickness) ** 2) * np.sqrt(
+            _THICKNESS_AT_FOCUS_MM / thickness
+        )
+        return x[seen], depth[seen], scatterers[3, seen] * gain
+
+    @cached_property
+    def _bins(self) -> tuple[int, int]:
+        margins = 2 * _MARGIN_BINS + 1
+        return self.samples // _SAMPLES_PER_BIN + margins, self.lines * _BINS_PER_LINE + margins
+
+    @cached_property
+    def _beam(self) -> Floats:
+        centres = (np.arange(self._bins[1]) - _MARGIN_BINS) / _BINS_PER_LINE
+        return _bell((centres[:, None] - np.arange(self.lines)) / _BEAM_LINES)
+
+    @cached_property
+    def _pulses(self) -> list[csr_array]:
+        samples = np.arange(self.samples, dtype=np.float32)[:, None]
+        centres = (np.arange(self._bins[0]) - _MARGIN_BINS) * _SAMPLES_PER_BIN
+        envelope = _bell((samples - centres) / _PULSE_SAMPLES)
+        return [csr_array(envelope * f(_CARRIER_PER_SAMPLE * samples)) for f in (np.cos, np.sin)]
+
+
+def _thickness_mm(depth_mm: Floats) -> Floats:
+    return _THICKNESS_AT_FOCUS_MM * np.sqrt(1 + ((depth_mm - _FOCUS_MM) / _FOCAL_ZONE_MM) ** 2)
+
+
+def _bell(deviations: Floats) -> Floats:
+    return np.where(np.abs(deviations) < 4.5, np.exp(-0.5 * deviations**2), 0).astype(np.float32)
+
+
+def _bilinear(row: Floats, column: Floats, columns: int) -> tuple[Floats, Floats]:
+    top, left = np.floor(row), np.floor(column)
+    down, right = row - top, column - left
+    cells = top.astype(np.intp) * columns + left.astype(np.intp)
+    shares = np.stack([1 - down, down])[:, None] * np.stack([1 - right, right])
+    return (cells + np.array([[0], [1], [columns], [columns + 1]])).ravel(), shares.reshape(4, -1)
+
+
+class RfImages:
+    """A sweep's 16-bit frames, rendered on demand. A lifted probe sees only its own ringing."""
+
+    dtype = np.dtype(np.int16)
+
+    def __init__(
+        self, probe: RfProbe, phantom: Phantom, plane_to_phantom: Floats, lifted: Mask, seed: int
+    ) -> None:
+        self._probe, self._phantom, self._poses = probe, phantom, plane_to_phantom
+        self._lifted, self._seed = lifted, seed
+        self.shape = (len(plane_to_phantom), probe.samples, probe.lines)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Pixels]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: int, /) -> Pixels:
+        if self._lifted[index]:
+            samples = np.arange(self.shape[1])[:, None]
+            ringing = np.exp(-samples / 150) * np.cos(samples / 12) ** 8
+            echoes = 4 * ringing * np.cos(_CARRIER_PER_SAMPLE * samples)
+        else:
+            echoes = self._probe.echoes(self._phantom, self._poses[index])
+        rng = np.random.default_rng([self._seed, 3, index % len(self)])
+        noise = rng.standard_normal(self.shape[1:], np.float32)
+        return np.rint(_GAIN * echoes + _NOISE * noise).astype(np.int16)
