@@ -1,0 +1,206 @@
+"""What the three modules' logic classes share. No Qt."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, ClassVar, Generic, TypeVar
+
+import slicer
+
+from needlenav.errors import Refusal
+from needlenav.geometry.frames import Fixed
+from needlenav.io.recordings import read_recording, write_recording
+from needlenav.io.text import FilePath
+from needlenav.link.source import Source
+from needlenav.link.sources import LinkSource, ReplaySource, SimulatedSource
+from needlenav.progress import Progress, silent
+from needlenav.recording import Frame, Recording
+from needlenav.scene.feed import FILE, LINK, NODES, SIMULATOR, feed_of
+from needlenav.scene.node_source import NodeSource
+from needlenav.scene.nodes import Node, Scene
+from needlenav.scene.sequences import read_sequences
+from needlenav.scene.settings import StoredSettings
+
+S = TypeVar("S")
+
+Scenario = Callable[[], tuple[Iterable[Frame], Fixed]]
+"""Makes a simulated device's frames, and its fixed transforms."""
+
+POLL_S = 0.008
+
+
+class ModuleLogic(Generic[S]):
+    """A subclass names its module and its settings, and does its live work in the `on_` hooks.
+
+    `message` says why the live work stopped by itself. Of the logics that set `draws_image`, only
+    one runs at a time.
+    """
+
+    module_name: ClassVar[str]
+    defaults: S
+    scenarios: Mapping[str, Scenario] = {}
+    draws_image = False
+
+    def __init__(self, scene: Scene | None = None) -> None:
+        self.scene = getattr(slicer, "mrmlScene", None) if scene is None else scene
+        if self.scene is None:
+            raise Refusal("Outside Slicer, pass a scene from needlenav.scene.storage.new_scene().")
+        self.message = ""
+        self._running = False
+        self._settings = StoredSettings(self.scene, self.module_name, self.defaults)
+        self.feed = feed_of(self.scene)
+        self.feed.attach(self)
+
+    def on_start(self) -> None:
+        """Prepare for frames, or refuse."""
+
+    def on_frames(self, frames: list[Frame]) -> None:
+        """Called at every poll while running, with no frames too."""
+
+    def on_stop(self) -> None:
+        """Called however the live work ends. Hide what would go stale, and keep the samples."""
+
+    def on_scene_closed(self) -> None:
+        """Called after the scene was emptied."""
+
+    def getParameterNode(self) -> Node:
+        return self._settings.node
+
+    @property
+    def settings(self) -> S:
+        return self._settings.get()
+
+    def configure(self, **changes: Any) -> None:
+        self._settings.change(**changes)
+        self.feed.notify()
+
+    def use_link(self, host: str = "127.0.0.1", port: int = 18944) -> None:
+        """A direct link to a PLUS server, with the sender's timestamps."""
+        self.feed.connect(
+            LINK, f"{host}:{port}", lambda: (LinkSource(host, port, timer=self.feed.timer), {})
+        )
+        self.feed.settings.change(kind=LINK, host=host, port=port)
+
+    def use_file(self, path: FilePath) -> None:
+        self._use_recording(FILE, Path(path).name, read_recording(path))
+        self.feed.settings.change(kind=FILE, file=os.fspath(path))
+
+    def use_nodes(self, node: Node | None = None) -> None:
+        """The scene's changing transforms, with the volume `node` or else the first that changes.
+
+        If `node` is a sequence browser, its sequences are taken as a recording instead.
+        """
+        if node is not None and node.IsA("vtkMRMLSequenceBrowserNode"):
+            self._use_recording(NODES, node.GetName(), read_sequences(node))
+        else:
+            self.feed.connect(
+                NODES, "nodes", lambda: (NodeSource(self.scene, self.feed.timer, node), {})
+            )
+        self.feed.settings.change(kind=NODES)
+
+    def use_simulator(self, scenario: str | None = None) -> None:
+        """One of `scenarios`, by default the first, served over a loopback link."""
+        label = next(iter(self.scenarios), "") if scenario is None else scenario
+        if label not in self.scenarios:
+            raise Refusal(f"There is no scenario '{label}'. Choose: {', '.join(self.scenarios)}.")
+        make = self.scenarios[label]
+
+        def opener() -> tuple[Source, Fixed]:
+            frames, fixed = make()
+            return SimulatedSource(frames, timer=self.feed.timer), fixed
+
+        self.feed.connect(SIMULATOR, label, opener)
+        self.feed.settings.change(kind=SIMULATOR)
+
+    def disconnect(self) -> None:
+        self.feed.disconnect()
+
+    def load_config(self, path: FilePath) -> None:
+        """Take fixed transforms from a PLUS config, where the scene has none of the same name."""
+        self.feed.load_config(os.fspath(path))
+
+    def recording_of(self, data: FilePath | Recording | Node | None = None) -> Recording:
+        """A path, a recording or a sequence browser node; by default the chosen source's."""
+        if isinstance(data, Recording):
+            return data
+        if isinstance(data, str | os.PathLike):
+            return read_recording(data)
+        if data is None and self.feed.recording is not None:
+            return self.feed.recording
+        if hasattr(data, "IsSynchronizedSequenceNode"):
+            return read_sequences(data)
+        raise Refusal("This needs a recording. Choose a file or a sequence as the source.")
+
+    @property
+    def running(self) -> bool:
+        return self._running
+
+    def start(self) -> None:
+        """Begin the live work. A replay or a simulation begins again, unless it is in use."""
+        self.stop()
+        feed = self.feed
+        if feed.source is None:
+            raise Refusal("There is no source. Choose one, and connect it.")
+        for other in feed.running:
+            if other.draws_image and self.draws_image:
+                other.interrupt(f"Stopped, because {self.module_name} took over the live image.")
+        foreign = feed.kind == SIMULATOR and feed.label not in self.scenarios
+        if foreign and self.scenarios and not feed.running:
+            self.use_simulator()
+        else:
+            feed.rewind()
+        self.message = ""
+        self.on_start()
+        self._running = True
+        feed.notify()
+
+    def stop(self) -> None:
+        if self._running:
+            self._running = False
+            self.on_stop()
+            self.feed.notify()
+
+    def interrupt(self, message: str) -> None:
+        self.message = message
+        self.stop()
+
+    def poll(self) -> None:
+        """Take what the source has. An open module's timer calls this."""
+        self.feed.poll()
+
+    def run_for(self, seconds: float) -> None:
+        """Poll for a time, or until the live work ends; for a script, which has no timer."""
+        end, was_running = self.feed.timer() + seconds, self.running
+        # A simulated clock is moved on, rather than waited for.
+        wait = getattr(self.feed.timer, "advance", time.sleep)
+        while self.feed.timer() < end and (self.running or not was_running):
+            self.poll()
+            wait(POLL_S)
+
+    def start_recording(self) -> None:
+        if self.feed.source is None:
+            raise Refusal("There is no source to record. Choose one, and connect it.")
+        self.feed.notice = ""
+        self.feed.recorder.start()
+
+    def stop_recording(
+        self, path: FilePath | None = None, progress: Progress = silent
+    ) -> Recording:
+        """The frames stay until the next recording starts, so a failed save can be repeated."""
+        recording = self.feed.recorder.stop()
+        if path is not None:
+            write_recording(path, recording, progress)
+        return recording
+
+    def close(self) -> None:
+        """Stop for good. The scene's last logic also closes the source."""
+        self.stop()
+        self.feed.detach(self)
+
+    def _use_recording(self, kind: str, label: str, recording: Recording) -> None:
+        if not len(recording):
+            raise Refusal(f"{label} holds no frames. Choose another recording.")
+        self.feed.connect(
+            kind, label, lambda: (ReplaySource(recording, timer=self.feed.timer), {}), recording
+        )
