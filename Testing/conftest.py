@@ -55,3 +55,21 @@ class CommandLine:
 @pytest.fixture
 def cli(capsys):
     return CommandLine(capsys)
+
+
+@pytest.fixture
+def scene():
+    """An empty MRML scene."""
+    from needlenav.scene.storage import new_scene
+
+    return new_scene()
+
+
+@pytest.fixture
+def slicer_app(monkeypatch):
+    """The stand-in for the Slicer application; see Testing/host/app.py."""
+    from Testing.host.app import SlicerApp
+
+    app = SlicerApp(monkeypatch)
+    yield app
+    app.close()

@@ -1,0 +1,134 @@
+"""One page of a module: a `.ui` file, and the code that connects it to the logic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import qt
+import slicer
+
+from needlenav.errors import Cancelled
+from needlenav.panel import packages
+from needlenav.panel.bindings import Binding, offer
+from needlenav.progress import Progress
+
+if TYPE_CHECKING:
+    from needlenav.panel.widget import ModuleWidget
+
+_PROGRESS_STEPS = 200
+_PROGRESS_APPEARS_MS = 300
+
+
+def load_form(path: str) -> tuple[Any, Any]:
+    """A `.ui` file's widget, and its children by name. Its labels never interpret markup."""
+    form = slicer.util.loadUI(path)
+    for label in slicer.util.findChildren(form, className="QLabel"):
+        label.textFormat = qt.Qt.PlainText
+    for box in slicer.util.findChildren(form, className="qMRMLNodeComboBox"):
+        box.setMRMLScene(slicer.mrmlScene)
+    return form, slicer.util.childWidgetVariables(form)
+
+
+class Page:
+    """A subclass names its title and its file in the module's Resources/UI."""
+
+    title = ""
+    ui_file = ""
+
+    def __init__(self, widget: ModuleWidget) -> None:
+        self.widget = widget
+        self.logic: Any = widget.logic
+        self.form, self.ui = load_form(self.ui_path())
+        self._bindings: list[Binding] = []
+        self._transform_boxes: list[Any] = []
+        self.setup()
+
+    def ui_path(self) -> str:
+        return str(self.widget.resourcePath(f"UI/{self.ui_file}"))
+
+    def setup(self) -> None:
+        """Connect the form, once."""
+
+    def refresh(self) -> None:
+        """Show the logic's state. Called ten times a second while there is a source."""
+
+    def enter(self) -> None:
+        """The user has turned to this page."""
+
+    def leave(self) -> None:
+        """The user is turning to another page of this module."""
+
+    def obstacle(self) -> str:
+        """Why Next is disabled, or ""."""
+        return ""
+
+    def update(self) -> None:
+        for box in self._transform_boxes:
+            offer(box, self.logic.feed.transform_names())
+        for binding in self._bindings:
+            binding.show()
+        self.refresh()
+
+    def on_click(self, button: Any, action: Callable[[], object]) -> None:
+        button.connect("clicked()", lambda: self.widget.attempt(action))
+
+    def bind(self, box: Any, setting: str) -> None:
+        self.bind_to(
+            box,
+            lambda: getattr(self.logic.settings, setting),
+            lambda value: self.logic.configure(**{setting: value}),
+        )
+
+    def bind_to(self, box: Any, read: Callable[[], Any], write: Callable[[Any], object]) -> None:
+        """For a value that is not a setting as it stands."""
+        self._bindings.append(
+            Binding(box, read, lambda value: self.widget.attempt(lambda: write(value)))
+        )
+
+    def bind_transform(self, box: Any, setting: str) -> None:
+        """A combo box that offers the source's transforms, and takes any other `AToB` too."""
+        box.editable = True
+        self._transform_boxes.append(box)
+        self.bind(box, setting)
+
+    def say(self, message: str) -> None:
+        self.widget.say(message)
+
+    def require(self, module: str) -> None:
+        packages.require(module)
+
+    def ask_open_path(self, title: str, patterns: str) -> str:
+        return str(qt.QFileDialog.getOpenFileName(self.form, title, "", patterns))
+
+    def ask_save_path(self, title: str, patterns: str, suggestion: str = "") -> str:
+        return str(qt.QFileDialog.getSaveFileName(self.form, title, suggestion, patterns))
+
+    def show_plot(self, chart: Any) -> None:
+        # Without a main window there is no layout to show it in.
+        if slicer.app.layoutManager() is not None:
+            slicer.modules.plots.logic().ShowChartInLayout(chart)
+
+    @contextmanager
+    def progress(self, label: str) -> Iterator[Progress]:
+        """A dialog that appears if the work takes a while. Its Cancel raises `Cancelled`."""
+        dialog = qt.QProgressDialog(self.form)
+        dialog.windowTitle, dialog.labelText = "NeedleNav", label
+        dialog.windowModality = qt.Qt.WindowModal
+        dialog.minimumDuration, dialog.maximum = _PROGRESS_APPEARS_MS, _PROGRESS_STEPS
+        dialog.value = 0
+
+        def report(fraction: float) -> None:
+            # The dialog would reset itself at its maximum, and forget a cancellation.
+            dialog.value = min(int(fraction * _PROGRESS_STEPS), _PROGRESS_STEPS - 1)
+            if dialog.visible:
+                slicer.app.processEvents()
+            if dialog.wasCanceled:
+                raise Cancelled
+
+        try:
+            yield report
+        finally:
+            dialog.reset()
+            dialog.deleteLater()

@@ -1,0 +1,49 @@
+"""The base of the tests that "Reload and Test" runs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import slicer
+from slicer.ScriptedLoadableModule import ScriptedLoadableModuleTest
+
+from needlenav.link.source import ManualClock
+from needlenav.panel import packages
+from needlenav.scene.feed import feed_of
+from needlenav.scene.logic import ModuleLogic
+
+_STEP_S = 0.02
+
+
+class ModuleTest(ScriptedLoadableModuleTest):
+    """Starts from an empty scene, and runs sources in simulated time, as fast as they go."""
+
+    def setUp(self) -> None:
+        packages.require("pyigtl")
+        slicer.mrmlScene.Clear(0)
+        self._feed, self._clock = feed_of(slicer.mrmlScene), ManualClock()
+        self._real_timer = self._feed.timer
+        self._feed.timer = self._clock
+
+    def tearDown(self) -> None:
+        self._feed.disconnect()
+        self._feed.timer = self._real_timer
+
+    def runTest(self) -> None:
+        """Slicer's own would skip `tearDown` after a failure, and leave the clock stopped."""
+        for name in dir(self):
+            if name.startswith("test_"):
+                self.setUp()
+                try:
+                    getattr(self, name)()
+                finally:
+                    self.tearDown()
+        self.delayDisplay("Test passed")
+
+    def play(
+        self, logic: ModuleLogic[Any], seconds: float, until: Callable[[], object] | None = None
+    ) -> None:
+        for _ in range(round(seconds / _STEP_S)):
+            logic.poll()
+            if until is not None and until():
+                return
+            self._clock.advance(_STEP_S)

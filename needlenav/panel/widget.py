@@ -1,0 +1,179 @@
+"""What the three modules' widgets share: the source picker, the pages, the timer and messages."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+import qt
+from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
+
+from needlenav.errors import Cancelled, Refusal
+from needlenav.panel.page import Page, load_form
+from needlenav.panel.source_picker import BAD, GOOD, SourcePicker
+from needlenav.scene.logic import POLL_S, ModuleLogic
+
+_REFRESH_S = 0.1
+_WARNING = "#e08a00"
+
+
+class _Warnings(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append(record.getMessage())
+
+
+class ModuleWidget(ScriptedLoadableModuleWidget):
+    """A subclass names its logic class, and lists its pages in `tasks`."""
+
+    logic_class: ClassVar[type[ModuleLogic[Any]]]
+
+    def tasks(self) -> Mapping[str, Sequence[type[Page]]]:
+        """A tab for each task. One with several pages is a wizard, with Back and Next."""
+        raise NotImplementedError
+
+    def setup(self) -> None:
+        super().setup()
+        self.logic: Any = self.logic_class()
+        self._shown = self._ready = self._refreshing = False
+        self._refreshed_at = 0.0
+        self._logic_message = ""
+        form, self.ui = load_form(str(Path(__file__).parent / "Resources" / "Module.ui"))
+        self.layout.addWidget(form)
+        self.picker = SourcePicker(self)
+        self.ui.sourceHolder.layout().addWidget(self.picker.form)
+        self.pages = {name: [kind(self) for kind in kinds] for name, kinds in self.tasks().items()}
+        self._steps = dict.fromkeys(self.pages, 0)
+        self._task = next(iter(self.pages))
+        self._add_pages()
+        self.say("")
+        self.timer = qt.QTimer()
+        self.timer.interval = round(1000 * POLL_S)
+        self.timer.connect("timeout()", self._tick)
+        self.logic.feed.watchers.append(self._on_changed)
+        self._ready = True
+        self.turn_to(self._task, 0)
+
+    def cleanup(self) -> None:
+        if self._ready:
+            self._ready = False
+            self.timer.stop()
+            self.logic.feed.watchers.remove(self._on_changed)
+            self.page.leave()
+            self.logic.close()
+
+    def enter(self) -> None:
+        self._shown = True
+        self._on_changed()
+
+    def exit(self) -> None:
+        """The live work goes on, because another module may be using its results."""
+        self._shown = False
+
+    @property
+    def page(self) -> Page:
+        return self.pages[self._task][self._steps[self._task]]
+
+    def turn_to(self, task: str, step: int | None = None) -> None:
+        """Show a task at one of its pages; by default, the one at which it was left."""
+        step = self._steps[task] if step is None else step
+        if self.pages[task][step] is not self.page:
+            self.page.leave()
+        self.page.form.visible = False
+        self._task, self._steps[task] = task, step
+        pages, ui = self.pages[task], self.ui
+        self.tabs.currentIndex = list(self.pages).index(task)
+        self.page.form.visible = True
+        numbered = f"Step {step + 1} of {len(pages)}: " if len(pages) > 1 else ""
+        ui.titleLabel.text = numbered + self.page.title
+        ui.stepRow.visible = len(pages) > 1
+        ui.backButton.enabled = step > 0
+        if len(pages) > 1 and self.logic.feed.source is not None:
+            self.picker.ui.sourceBox.collapsed = step > 0
+        self.attempt(self.page.enter)
+
+    def attempt(self, action: Callable[[], object]) -> None:
+        """Do what the user asked for, and show a refusal or a warning under the page."""
+        warnings, log = _Warnings(), logging.getLogger("needlenav")
+        log.addHandler(warnings)
+        self.say("")
+        try:
+            action()
+            if warnings.messages:
+                said = [self.ui.messageLabel.text, *dict.fromkeys(warnings.messages)]
+                self.say(" ".join(said).strip(), _WARNING)
+        except Refusal as refusal:
+            self.say(str(refusal), BAD)
+        except Cancelled:
+            self.say("Cancelled.", _WARNING)
+        except Exception as error:
+            self.say(f"An internal error occurred: {error!r}. See the Python console.", BAD)
+            raise
+        finally:
+            log.removeHandler(warnings)
+            self._on_changed()
+
+    def say(self, message: str, colour: str = GOOD) -> None:
+        label = self.ui.messageLabel
+        label.text, label.visible = message, bool(message)
+        label.styleSheet = f"border-left: 4px solid {colour}; padding: 4px;"
+
+    def refresh(self) -> None:
+        if self._refreshing or not self._ready or self.logic.scene.IsBatchProcessing():
+            return
+        self._refreshing, self._refreshed_at = True, self.logic.feed.timer()
+        try:
+            if self.logic.message != self._logic_message:
+                self._logic_message = self.logic.message
+                self.say(self.logic.message, _WARNING)
+            self.picker.update()
+            self.page.update()
+            self._refresh_next()
+        except Refusal as refusal:
+            self.say(str(refusal), BAD)
+        finally:
+            self._refreshing = False
+
+    def _add_pages(self) -> None:
+        self.tabs = qt.QTabBar()
+        self.ui.tabHolder.layout().addWidget(self.tabs)
+        self.ui.tabHolder.visible = len(self.pages) > 1
+        for task, pages in self.pages.items():
+            self.tabs.addTab(task)
+            for page in pages:
+                self.ui.pageHolder.layout().addWidget(page.form)
+                page.form.visible = False
+        self.tabs.connect("currentChanged(int)", self._on_tab)
+        self.ui.backButton.connect("clicked()", lambda: self._turn_by(-1))
+        self.ui.nextButton.connect("clicked()", lambda: self._turn_by(1))
+
+    def _on_tab(self, index: int) -> None:
+        if list(self.pages)[index] != self._task:
+            self.turn_to(list(self.pages)[index])
+
+    def _turn_by(self, steps: int) -> None:
+        self.turn_to(self._task, self._steps[self._task] + steps)
+
+    def _refresh_next(self) -> None:
+        is_last = self.page is self.pages[self._task][-1]
+        obstacle = "" if is_last else self.page.obstacle()
+        self.ui.nextButton.enabled = not (is_last or obstacle)
+        self.ui.obstacleLabel.text = obstacle
+
+    def _on_changed(self) -> None:
+        if not self._ready:
+            return
+        if self.logic.feed.source is None:
+            self.timer.stop()
+        elif not self.timer.active:
+            self.timer.start()
+        if self._shown:
+            self.refresh()
+
+    def _tick(self) -> None:
+        self.logic.poll()
+        if self._shown and abs(self.logic.feed.timer() - self._refreshed_at) >= _REFRESH_S:
+            self.refresh()
