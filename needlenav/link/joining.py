@@ -29,6 +29,7 @@ class Joiner:
         self._open: list[Part] = []
         self._last: Part | None = None
         self._frames_to_doubt: dict[tuple[str, str], int] = {}
+        self._fields: dict[str, str] = {}
         self._loose_fields: dict[str, str] = {}
         self._image_device: str | None = None
         self._tools: set[str] = set()
@@ -51,6 +52,8 @@ class Joiner:
             doubt = max(self._frames_to_doubt.get(device, 0) - 1, 0)
             self._frames_to_doubt[device] = _FRAMES_TO_TRUST if follows else doubt
         finished = [] if follows else self.flush()
+        self._fields.update(self._loose_fields)
+        self._loose_fields.clear()
         self._open.append(part)
         self._last = part
         return finished
@@ -59,7 +62,7 @@ class Joiner:
         parts, self._open = self._open, []
         if not parts:
             return []
-        fields, self._loose_fields = self._loose_fields, {}
+        fields, self._fields = self._fields, {}
         poses: dict[str, Pose] = {}
         image, placement = None, None
         for part in parts:

@@ -1,0 +1,86 @@
+"""A whole recording to a volume: where each image lies, and what of it is inserted."""
+
+import logging
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from needlenav.arrays import Pixels
+from needlenav.errors import Refusal
+from needlenav.freehand.reconstruction.reconstructor import Volume, reconstruct
+from needlenav.freehand.reconstruction.settings import Settings
+from needlenav.freehand.speckle.echoes import b_mode, looks_like_rf
+from needlenav.geometry.frames import Fixed, find_chain, is_transform_name, require_chain
+from needlenav.geometry.series import INVALID, PoseSeries
+from needlenav.progress import Progress, silent
+from needlenav.recording import Recording
+
+log = logging.getLogger(__name__)
+
+
+def reconstruct_sweep(
+    recording: Recording,
+    fixed: Fixed,
+    settings: Settings,
+    image_frame: str = "Image",
+    to: str | None = None,
+    poses: Mapping[str, PoseSeries] | None = None,
+    raw: bool = False,
+    progress: Progress = silent,
+) -> tuple[Volume, str]:
+    """The volume, and the frame that it is in. RF is turned into B-mode unless `raw`."""
+    images = recording.require_images("reconstruction")
+    target = to or usual_target(image_frame, [*fixed, *recording.poses, *(poses or ())])
+    if not to and target != "Reference":
+        log.warning("The recording has no Reference, so the volume is in %s.", target)
+    placed = place_images(recording, f"{image_frame}To{target}", fixed, poses)
+    if not raw and is_rf(images[int(np.argmax(recording.has_image))]):
+        log.warning("The images are RF, whose mean is zero, so their B-mode is reconstructed.")
+        return reconstruct(map(b_mode, images), placed, settings, progress), target
+    return reconstruct(images, placed, settings, progress), target
+
+
+def is_rf(image: Pixels) -> bool:
+    """Eight unsigned bits are a picture, however striped."""
+    return image.dtype != np.uint8 and looks_like_rf(image)
+
+
+def usual_target(image_frame: str, known: Collection[str]) -> str:
+    """Reference, as in PLUS. A setup without a reference tool has only Tracker."""
+    reachable = [to for to in ("Reference", "Tracker") if find_chain(f"{image_frame}To{to}", known)]
+    return reachable[0] if reachable else "Reference"
+
+
+def place_images(
+    recording: Recording, name: str, fixed: Fixed, poses: Mapping[str, PoseSeries] | None = None
+) -> PoseSeries:
+    """`name`, such as ImageToReference, for each frame; not valid where there is no image.
+
+    `poses` take the place of recorded ones. They and the fixed transforms also win over a recorded
+    shortcut, which would bring back the old calibration or the old poses unnoticed.
+    """
+    given = dict(poses or {})
+    fixed = {key: matrix for key, matrix in fixed.items() if key not in given}
+    used = {link.name for link in find_chain(name, [*fixed, *recording.poses]) or ()}
+    moving = dict(given)
+    recorded = filter(is_transform_name, recording.poses)
+    for key in sorted(recorded, key=lambda key: (key.startswith("ImageTo"), key not in used)):
+        if find_chain(key, [*fixed, *moving]) is None:
+            moving[key] = recording.poses[key]
+    if given and given.keys().isdisjoint(k.name for k in require_chain(name, [*fixed, *moving])):
+        raise Refusal(
+            f"The poses given ({', '.join(given)}) play no part in {name}. Give the probe's, such "
+            "as the ProbeToTracker that `fuse` writes."
+        )
+    # Each link is taken straight to the images' times, so that none is interpolated twice.
+    chain = [link.name for link in require_chain(name, [*fixed, *moving])]
+    at_images = {key: moving[key].at(recording.times) for key in chain if key in moving}
+    if not at_images:
+        raise Refusal(f"{name} is fixed, so the images never move. Choose a tracked frame.")
+    placed = replace(recording, poses=at_images).resolve(name, fixed)
+    has_image = recording.has_image
+    unplaced = int((has_image & ~placed.valid).sum())
+    if 0 < unplaced < has_image.sum():
+        log.warning("%d of %d images have no valid %s.", unplaced, has_image.sum(), name)
+    return replace(placed, status=np.where(has_image, placed.status, INVALID))
