@@ -65,7 +65,7 @@ def make_device(
         elements_mm + rng.normal(0.0, 0.05, (count, 3)),
         normals,
         rng.lognormal(0.0, 0.15, count),
-        rng.normal(250e-9, 30e-9, count),
+        rng.normal(0.0, 30e-9, count) + rng.uniform(0.0, 400e-9),
         sample_rate_hz,
         samples,
         pulse_hz,
@@ -95,7 +95,7 @@ class Medium:
 
 
 WATER = Medium()
-TISSUE = Medium(1540.0, 0.8, 0.02)
+TISSUE = Medium(1540.0, 0.7, 0.05)
 OBSTRUCTED = Medium(
     shadowed=(0, 1, 8, 9), echoes=(Echo((0.0, 35.0, 70.0), 2.0, (2, 3, 4, 10, 11, 12)),)
 )

@@ -50,5 +50,5 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     return {
         **write_poses(args.output, "NeedleTipToArray", track.tip_to_array),
         "method": args.method,
-        "sound_speed_m_s": track.sound_speeds_m_s[-1] if found else None,
+        "sound_speed_m_s": track.sound_speeds_m_s[recording.has_image][-1] if found else None,
     }

@@ -13,14 +13,20 @@ from typing import NamedTuple
 import numpy as np
 
 from needlenav.arrays import Floats
-from needlenav.needle.beacon.search import Source
+from needlenav.needle.beacon.source import UNHEARD_MM2, Source
 
 _MEMORY_S = 120.0
 _STRETCH_SIGMA = 0.03
 # A stated speed is a round figure: one degree moves that of water by 3 m/s.
 _STATED_STRETCH_SIGMA = 0.0002
+_STATED_SEARCH_SIGMA = 0.012
 _WRONG_STRETCH, _WRONG_SIGMAS = 0.008, 4.0
-_PATH_SCALE_MM = 10.0
+_UNMODELLED_STRETCH = 0.001
+_PATH_SCALE_MM = 50.0
+# The share of the elements' errors taken to change from place to place, and so never learnt.
+_LOCAL_SHARE = 0.4
+_WILDEST_STRETCH, _WILDEST_MM = 0.13, 0.4
+_FIRM = 4.0
 
 
 class Fix(NamedTuple):
@@ -69,6 +75,11 @@ class MediumEstimator:
         return float(self._covariance[0, 0])
 
     @property
+    def search_variance(self) -> float:
+        """That of the stretch, kept near a stated speed so that noise cannot fit some other."""
+        return min(self.stretch_variance, _STATED_SEARCH_SIGMA**2 if self._speed_is_stated else 1)
+
+    @property
     def offsets_mm(self) -> Floats:
         return self._free[1] + self._free[2:]
 
@@ -81,6 +92,12 @@ class MediumEstimator:
     def contradicts_stated_speed(self) -> bool:
         limit = max(_WRONG_STRETCH, _WRONG_SIGMAS * math.sqrt(self.stretch_variance))
         return self._speed_is_stated and abs(self._free[0]) > limit
+
+    @property
+    def plausible(self) -> bool:
+        """False when no water or tissue would distort the ranges this much."""
+        misfit_mm2 = self._aberration_mm2 + self._scatter_mm2
+        return abs(self._free[0]) < _WILDEST_STRETCH and misfit_mm2 < _WILDEST_MM**2
 
     def update(self, source: Source, step_s: float) -> Fix:
         offsets = source.tip_mm - self._elements_mm
@@ -96,15 +113,19 @@ class MediumEstimator:
         misfit = excess - design @ self._free
         self._learn_scatter(projector, misfit, source.variances_mm2)
         # A frame that fits worse than noise explains, as under an overlapping echo, is less sure.
-        freedom = max(np.count_nonzero(variances < 1.0) - 3, 1)
+        freedom = max(int(np.count_nonzero(variances < 1.0)) - 3, 1)
         passing *= max(1.0, (misfit @ projector @ misfit) / (freedom + 2 * math.sqrt(2 * freedom)))
         reach = gain @ design
-        lasting = reach @ covariance @ reach.T + self._local_mm2() * gain @ gain.T
-        if self.contradicts_stated_speed:
-            error = reach @ (self._free - self._applied)
-            lasting += np.outer(error, error)
+        lasting = reach @ covariance @ reach.T + _LOCAL_SHARE * self._aberration_mm2 * gain @ gain.T
+        error = reach @ (self._free - self._applied)
+        lasting += self._doubt_of_stated_speed() * error * error[:, None]
         tip = source.tip_mm + gain @ excess - reach @ self._applied
         return Fix(tip, passing + source.doubt_mm2, lasting, reach @ (before - self._applied))
+
+    def _doubt_of_stated_speed(self) -> float:
+        """From 0, while chance explains how far the measured speed is from it, towards 1."""
+        chance = 4.0 * (self.stretch_variance + _UNMODELLED_STRETCH**2)
+        return 1.0 - chance / max(float(self._free[0]) ** 2, chance)
 
     def _fit(self, slopes: Floats, variances: Floats) -> tuple[Floats, Floats, Floats]:
         """The tip's covariance, its gain (3, E), and the information (E, E) left in the misfits."""
@@ -115,10 +136,6 @@ class MediumEstimator:
         covariance = np.linalg.inv(weighted @ slopes + 1e-4 * np.eye(3))
         gain = covariance @ weighted
         return covariance, gain, precision - weighted.T @ gain
-
-    def _local_mm2(self) -> float:
-        """The part of the elements' errors taken to change from place to place."""
-        return LOCAL * self._aberration_mm2
 
     def _pool(
         self,
@@ -131,10 +148,12 @@ class MediumEstimator:
     ) -> None:
         # Frames at one place share that place's errors, and must not count as independent.
         moved_mm = float(np.linalg.norm(source.tip_mm - self._last_tip_mm))
-        repeats = _PATH_SCALE_MM / min(max(moved_mm, 0.3), _PATH_SCALE_MM)
+        repeats = _PATH_SCALE_MM / min(max(moved_mm, 0.3), 10.0)
         self._last_tip_mm = source.tip_mm
-        local = repeats * LOCAL2 * (self._aberration_mm2 + self._prior[2:].min() / 2)
-        seen = design.T @ self._fit(slopes, variances + local)[2]
+        local = repeats * (self._aberration_mm2 + self._prior[2:].min() / 2)
+        # Faint peaks were picked for lying near the expected range, and would only confirm it.
+        firm = np.where(source.strengths > _FIRM, variances + local, UNHEARD_MM2)
+        seen = design.T @ self._fit(slopes, firm)[2]
         kept = math.exp(-min(step_s, 1.0) / _MEMORY_S)
         self._information = kept * self._information + seen @ design
         self._pull = kept * self._pull + seen @ excess
@@ -166,7 +185,3 @@ class MediumEstimator:
         worth = sensitivity * (self._scatter_mm2 + 0.02**2) ** 2
         self._excess = 0.95 * self._excess + worth * np.array([excess, 1.0])
         self._scatter_mm2 = max(self._excess[0] / self._excess[1], self._least_scatter_mm2)
-
-
-LOCAL = 0.3
-LOCAL2 = 0.5

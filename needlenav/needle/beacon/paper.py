@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
@@ -87,7 +88,11 @@ def _growth(x: Floats, a: float, b: float, c: float) -> Floats:
 
 
 def _curve(
-    form: object, x: Floats, y: Floats, sigma: Floats, bounds: list[tuple[float, float]]
+    form: Callable[..., Floats],
+    x: Floats,
+    y: Floats,
+    sigma: Floats,
+    bounds: list[tuple[float, float]],
 ) -> tuple[float, float, float]:
     usual = RangeErrors()
     start = usual.variance if form is _decay else usual.weight

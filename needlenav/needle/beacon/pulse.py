@@ -73,11 +73,9 @@ class PulseLearner:
         if len(self._snippets) >= self._ENOUGH:
             return None
         size = np.abs(frame)
-        size[:, : 2 * self._half] = 0.0
         rows = np.flatnonzero(size.max(axis=1) > self._CLEAR * noise_level(frame))
         centres = size[rows].argmax(axis=1)
-        # Too few may be spikes, and pulses all at one instant are electrical.
-        if len(rows) < 3 or np.ptp(centres) == 0:
+        if len(rows) < 3:  # So few may be spikes.
             return None
         self._snippets = np.concatenate([self._snippets, cut(frame, rows, centres, self._half)])
         return mean_pulse(self._snippets)

@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from needlenav.arrays import Floats
-from needlenav.needle.beacon.arrivals import CERTAIN, Arrivals, MatchedFilter
+from needlenav.needle.beacon.arrivals import CERTAIN, Arrivals, MatchedFilter, blank_crosstalk
 from needlenav.needle.beacon.medium import MediumEstimator
 from needlenav.needle.beacon.model import BeaconModel, BeaconTip, RangeErrors
 from needlenav.needle.beacon.motion import Motion
 from needlenav.needle.beacon.pulse import PulseLearner, usual_pulse
 from needlenav.needle.beacon.receivers import WATER_M_S, checked_frame, distances
-from needlenav.needle.beacon.search import Expectation, Source, find_tip
+from needlenav.needle.beacon.search import find_tip
+from needlenav.needle.beacon.source import Expectation, Source
 
 _COAST_S = 0.21
 _TRACK_LIFE_S = 0.55
@@ -24,6 +25,7 @@ _THOROUGH_EVERY = 5
 _VAGUEST_MM = 3.0
 _BETWEEN_WATER_AND_TISSUE_M_S = 1520.0
 _ECHO_DRIFT_MM = 5.0
+_WIDEST_WAVEFRONT_MM = 50.0
 # No device has a negative delay: an untrained one is taken to have this much, give or take as much.
 _USUAL_DELAY_MM = 0.22
 
@@ -59,6 +61,7 @@ class Tracker:
         )
         self._motion: Motion | None = None
         self._sightings = 0
+        self._strengths = np.ones(len(elements_mm))
         self._time_s = self._sighted_s = -math.inf
         self._lasting_mm2 = np.zeros((3, 3))
         self._search_offset_mm = np.zeros(3)
@@ -91,6 +94,7 @@ class Tracker:
         return self._report(source is not None, heard)
 
     def _listen(self, frame: Floats) -> Arrivals:
+        blank_crosstalk(frame, self._elements_mm, self._step_mm)
         learnt = None if self._learner is None else self._learner.update(frame)
         if learnt is not None:
             self._pulse, self._filter = learnt, None
@@ -102,24 +106,12 @@ class Tracker:
                 frame.shape[1],
                 self._step_mm,
             )
-        return self._without_crosstalk(self._filter.arrivals(frame, self._delays_mm))
-
-    def _without_crosstalk(self, arrivals: Arrivals) -> Arrivals:
-        """Drop a pulse that reaches nearly all elements at once, where sound could not."""
-        first = np.sort(arrivals.first_certain_mm + self._delays_mm)
-        middle = first[len(first) // 2]
-        if math.isinf(middle) or np.mean(np.abs(first - middle) < arrivals.width_mm) < 0.75:
-            return arrivals
-        ahead = self._elements_mm.mean(axis=0) + np.array([0.0, 0.0, middle])
-        if np.ptp(distances(ahead, self._elements_mm)) < 4 * arrivals.width_mm:
-            return arrivals
-        apart = np.abs(arrivals.range_mm + self._delays_mm[arrivals.element] - middle)
-        return arrivals.only(apart > 2 * arrivals.width_mm)
+        return self._filter.arrivals(frame, self._delays_mm)
 
     def _heard(self, arrivals: Arrivals) -> bool:
         first = np.sort(arrivals.first_certain_mm)
         most = first[: max(4, 3 * len(first) // 4)]
-        return bool(most[-1] < most[0] + self._aperture_mm)
+        return bool(most[-1] < most[0] + max(self._aperture_mm, _WIDEST_WAVEFRONT_MM))
 
     def _advance(self, time_s: float) -> float:
         step_s, self._time_s = time_s - self._time_s, time_s
@@ -140,9 +132,10 @@ class Tracker:
             tip, covariance = tip + self._search_offset_mm, covariance + 0.09 * np.eye(3)
         return Expectation(
             medium.stretch,
-            medium.stretch_variance,
+            medium.search_variance,
             medium.offsets_mm,
             medium.scatter_mm,
+            self._strengths,
             tip,
             covariance,
         )
@@ -151,10 +144,12 @@ class Tracker:
         fix = self._medium.update(source, step_s)
         if self._motion is None or not source.continues_track:
             self._motion, self._sightings = Motion(fix.tip_mm, fix.passing_mm2), 0
+            self._strengths = np.ones(len(source.strengths))
         else:
             self._motion.shift(fix.shift_mm)
             self._motion.correct(fix.tip_mm, fix.passing_mm2)
         self._sightings += 1
+        self._strengths += 0.2 * (np.minimum(source.strengths, CERTAIN) - self._strengths)
         self._sighted_s = self._time_s
         self._lasting_mm2 = fix.lasting_mm2
         self._search_offset_mm = source.tip_mm - fix.tip_mm
@@ -186,7 +181,7 @@ class Tracker:
         coasting = (
             self._sightings >= _SETTLED_SIGHTINGS and self._time_s - self._sighted_s <= _COAST_S
         )
-        if self._motion is not None and (sighted or coasting):
+        if self._motion is not None and (sighted or coasting) and self._medium.plausible:
             tip, covariance = self._motion.estimate()
             if covariance.trace() < _VAGUEST_MM**2:
                 return BeaconTip(tip, covariance + self._lasting_mm2, sighted, heard, speed)

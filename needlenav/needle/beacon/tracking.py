@@ -52,7 +52,7 @@ def beacon_tracker(
 @dataclass(frozen=True, eq=False)
 class BeaconTrack:
     """One row a frame: `NeedleTipToArray`, its covariance (N, 3, 3; NaN where there is no tip),
-    and the speed of sound in use (N,)."""
+    and the speed of sound in use (N,; NaN in a frame with no waveforms)."""
 
     tip_to_array: PoseSeries
     covariances_mm2: Floats
@@ -66,16 +66,18 @@ def track_beacon(
     images = recording.require_images("beacon tracking")
     count = len(recording)
     tips, covariances = np.full((count, 3), np.nan), np.full((count, 3, 3), np.nan)
-    speeds = np.empty(count)
+    speeds = np.full(count, np.nan)
     heard = placed = 0
     stream = zip(recording.times.tolist(), images, recording.has_image, strict=True)
     for index, (time_s, image, real) in enumerate(counted(stream, count, progress)):
-        tip = tracker.update(time_s, image if real else np.zeros_like(image))
+        if not real:
+            continue
+        tip = tracker.update(time_s, image)
         speeds[index] = tip.sound_speed_m_s
         heard, placed = heard + tip.heard, placed + (tip.heard and tip.sighted)
         if tip.tip_mm is not None:
             tips[index], covariances[index] = tip.tip_mm, tip.covariance_mm2
-    if heard >= max(5, count / 4) and placed < heard / 2:
+    if heard >= max(5, recording.has_image.sum() / 4) and placed < heard / 2:
         raise Refusal(
             f"{heard} frames hold clear pulses, but only {placed} of them fit one source, so the "
             "array file does not match the frames. Check the elements' order and positions, the "

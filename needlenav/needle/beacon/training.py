@@ -61,7 +61,7 @@ def train_beacon(
     stretch += fit.stretch
     if abs(stretch - 1) > 0.004:
         logging.getLogger(__name__).warning(
-            "The training frames show a sound speed of %.0f m/s, not %.0f. The model allows for it.",
+            "The training frames show a sound speed of %.0f m/s, not %.0f, and that was used.",
             sound_speed_m_s / stretch,
             sound_speed_m_s,
         )
@@ -112,7 +112,7 @@ def _line_up(peaks_mm: Floats, lengths_mm: Floats, clear: Mask) -> tuple[float, 
     )
     stretch, delay_mm = float(stretches[row]), float(edges[column + 1])
     near = np.abs(peaks - stretch * lengths - delay_mm) < _SAME_PULSE_MM
-    if near.mean() < 0.4:
+    if near.mean() < 0.3:
         raise Refusal(
             "The pulses do not arrive when the array file and NeedleTipToArray say they should. "
             "Check the elements' order and positions, the sample rate and the sound speed."
@@ -167,7 +167,9 @@ class _DelayFit:
     Each frame's trigger jitter is eliminated, and its size and the scatter's are estimated in turn.
     """
 
-    def __init__(self, late_mm: Floats, weights: Floats, lengths: Floats, directions: Floats):
+    def __init__(
+        self, late_mm: Floats, weights: Floats, lengths: Floats, directions: Floats
+    ) -> None:
         count = late_mm.shape[1]
         self._late_mm, self._noise_mm2 = late_mm, 1 / np.maximum(weights, 1e-9)
         self._heard = weights > 0
