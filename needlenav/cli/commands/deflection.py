@@ -1,0 +1,71 @@
+"""`needlenav deflection`: a bending needle's tip, from the sensors on its base and in its tip."""
+
+import argparse
+import math
+
+from needlenav.cli import arguments
+from needlenav.cli.output import Result, progress_bar
+from needlenav.io.signal_quality import quality_source
+from needlenav.needle.deflection import (
+    DEFAULT_METHOD,
+    METHODS,
+    Inputs,
+    Needle,
+    QuadraticModel,
+    track_recording,
+)
+
+
+def _model(text: str) -> QuadraticModel:
+    try:
+        coefficients = [float(word) for word in text.split(",")]
+    except ValueError:
+        coefficients = []
+    if len(coefficients) != 3 or not all(map(math.isfinite, coefficients)):
+        raise argparse.ArgumentTypeError(f"{text} is not three numbers, as in 0.0004,0.01,0")
+    return QuadraticModel(*coefficients)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_recording(parser)
+    arguments.add_config(parser)
+    parser.add_argument(
+        "--length", type=arguments.positive, required=True, metavar="MM", help="from base to tip"
+    )
+    parser.add_argument(
+        "--model",
+        type=_model,
+        required=True,
+        metavar="C2,C1,C0",
+        help="the prior: a deflection of C2 z^2 + C1 z + C0 at depth z, in mm",
+    )
+    parser.add_argument("--method", choices=METHODS, default=DEFAULT_METHOD)
+    parser.add_argument(
+        "--entry-error",
+        type=float,
+        default=0.0,
+        metavar="MM",
+        help="the RMS error of the entry point, if the needle does not run in a calibrated guide",
+    )
+    parser.add_argument(
+        "-o", "--output", type=arguments.output_path, required=True, metavar="POSES.csv"
+    )
+    names = parser.add_argument_group("transforms, which must all end in the result's frame")
+    names.add_argument("--base", default=Inputs.base, metavar="AToB", help="%(default)s")
+    names.add_argument("--tip", default=Inputs.tip, metavar="AToB", help="%(default)s")
+    names.add_argument("--entry", default=Inputs.entry, metavar="AToB", help="%(default)s")
+
+
+def run(args: argparse.Namespace) -> Result:
+    needle = Needle(args.length, args.model, args.entry_error)
+    config = arguments.load_config(args)
+    inputs = Inputs(args.base, args.tip, args.entry, quality_source(config, args.tip))
+    recording = arguments.load_recording(args)
+    with progress_bar("Tracking the needle") as progress:
+        tips = track_recording(recording, config.transforms, needle, args.method, inputs, progress)
+    seen = tips[tips.valid]
+    return {
+        "method": args.method,
+        **arguments.write_poses(args.output, inputs.output, tips),
+        "last_tip_mm": seen.positions[-1] if len(seen) else None,
+    }

@@ -1,0 +1,19 @@
+"""Where a bending needle's tip is, from a sensor on its base, one in its tip and a prior model."""
+
+from needlenav.needle.deflection.methods import DEFAULT_METHOD, METHODS, make_tracker
+from needlenav.needle.deflection.needle import Needle, QuadraticModel
+from needlenav.needle.deflection.recorded import Inputs, track_recording
+from needlenav.needle.deflection.tracker import NeedleTracker, TipEstimate, TipFix
+
+__all__ = [
+    "DEFAULT_METHOD",
+    "METHODS",
+    "Inputs",
+    "Needle",
+    "NeedleTracker",
+    "QuadraticModel",
+    "TipEstimate",
+    "TipFix",
+    "make_tracker",
+    "track_recording",
+]

@@ -1,0 +1,103 @@
+"""What the base sensor alone says: the inserted length, the bevel, and whether the needle is in
+the entry at all."""
+
+import cmath
+import math
+from collections.abc import Sequence
+
+from needlenav.needle.deflection.axis import Axis
+from needlenav.needle.deflection.noise import Jitter
+
+Rows = Sequence[Sequence[float]]
+
+BASE_BIAS_MM = 0.08
+_TORSION_S_PER_MM = 0.08e-3
+"""The thesis's time constant of the bevel's lag, which grows with depth."""
+_HAND_DENSITY = 120.0
+_TREMOR_MM = 0.12
+_JUMP_MM = 3.0
+_JUMPS_DOUBTED = 2
+_FLEX_MM, _FREE_MM = 2.0, 25.0
+"""How far the base's axis misses the entry while the needle is in it, and while it is not."""
+_WIDEST_MISS_MM = 10.0
+
+
+class Hub:
+    """Follows the needle's base in the Entry frame. Directions across the axis are x + iy."""
+
+    def __init__(self, length_mm: float) -> None:
+        self._length_mm = length_mm
+        self._jitter = Jitter(0.15)
+        self._jumps = 0
+        self._read_mm: float | None = None
+        self.travel = Axis(0.0, 1e6, 30.0**2, _HAND_DENSITY)
+        self.rows: Rows | None = None
+        self.seen_at = -math.inf
+        self.noise = 0.0
+        self.bevel = 1 + 0j
+        self.heading = 0j
+        self.aim = 0j
+        """Where the base's axis meets the skin, or its end if the needle is too short for that."""
+
+    def update(self, time: float, step_s: float, rows: Rows | None) -> bool:
+        """Step on, with the rows of NeedleBaseToEntry if it was seen. True if they were used."""
+        self.travel.predict(step_s)
+        self._read_mm = None
+        if rows is None:
+            return False
+        (xx, _, zx, x), (yx, _, zy, y), (_, _, zz, z) = rows[:3]
+        # The shaft outside is straight, however the hand tilts it.
+        inserted_mm = self._length_mm + math.copysign(math.hypot(x, y, z), z)
+        if self._is_spike(inserted_mm):
+            return False
+        self.noise = self._jitter.update(time, (inserted_mm,))
+        self.travel.correct(inserted_mm, self.noise + _TREMOR_MM**2)
+        self._turn(complex(xx, yx), time - self.seen_at, inserted_mm)
+        self.heading = complex(zx, zy)
+        if zz > 0.5:
+            self.aim = complex(x, y) + min(-z / zz, self._length_mm) * self.heading
+        else:
+            self.aim = complex(math.inf)
+        self.rows, self.seen_at, self._read_mm = rows, time, inserted_mm
+        return True
+
+    @property
+    def miss_mm(self) -> float:
+        return abs(self.aim)
+
+    def inserted(self) -> tuple[float, float]:
+        """The length of needle past the entry (negative before it), and its variance."""
+        if self._read_mm is None:
+            return self.travel.position, self.travel.variance + _TREMOR_MM**2
+        # The smoothed length lags behind tremor, and the reading holds the sensor's jitter.
+        share = self.noise / (self.noise + 1.5 * _TREMOR_MM**2)
+        lag_mm = self.travel.position - self._read_mm
+        if abs(lag_mm) > 4 * math.sqrt(self.noise):
+            return self._read_mm, self.noise
+        return self._read_mm + share * lag_mm, (1 - share) * self.noise
+
+    def chance_free(self) -> float:
+        """The probability that the needle is not in the entry, and so is straight."""
+        if self.miss_mm > _WIDEST_MISS_MM:
+            return 1.0
+        if self.travel.position > 0:
+            return 0.0
+        odds = (_FLEX_MM / _FREE_MM) ** 2 * math.exp(0.5 * (self.miss_mm / _FLEX_MM) ** 2)
+        return odds / (1 + odds)
+
+    def _is_spike(self, inserted_mm: float) -> bool:
+        allowed_mm = _JUMP_MM + 5 * math.sqrt(self.travel.variance + self.noise)
+        if abs(inserted_mm - self.travel.position) < allowed_mm:
+            self._jumps = 0
+            return False
+        if self._jumps < _JUMPS_DOUBTED and self.travel.position > 0 and not self.chance_free():
+            self._jumps += 1
+            return True
+        self.travel = Axis(inserted_mm, 1e6, 30.0**2, _HAND_DENSITY)
+        return False
+
+    def _turn(self, base_x: complex, step_s: float, inserted_mm: float) -> None:
+        lag_s = _TORSION_S_PER_MM * inserted_mm
+        caught_up = 1 - math.exp(-max(step_s, 0.0) / lag_s) if lag_s > 0 else 1.0
+        behind = cmath.phase(base_x / self.bevel)
+        self.bevel = cmath.rect(1.0, cmath.phase(self.bevel) + caught_up * behind)

@@ -1,0 +1,245 @@
+"""What every deflection method shares. All of it is in the Entry frame, in millimetres."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.errors import Refusal
+from needlenav.geometry.rigid import nearest_rotation, pose, unit
+from needlenav.needle.deflection.hub import Hub
+from needlenav.needle.deflection.needle import Needle
+from needlenav.needle.deflection.noise import Jitter
+
+LONGEST_COAST_S = 0.5
+TIP_BIAS_MM = 0.45
+"""Per axis: the static error of a sensor thin enough for a needle's lumen."""
+CURVE_POINTS = 21
+_STRAIGHT_ERROR_RAD = 0.004
+
+
+class TipFix(NamedTuple):
+    """A tip (3,) found in images, such as by a photoacoustic beacon, and its covariance (3, 3)."""
+
+    tip_mm: Floats
+    covariance: Floats
+
+
+class Reading(NamedTuple):
+    """The tip sensor's position, and the variance of its jitter on each axis."""
+
+    x: float
+    y: float
+    z: float
+    noise: float
+
+
+@dataclass(frozen=True, eq=False)
+class TipEstimate:
+    """`tip_to_entry` (4, 4) has +z along the needle and +x the way the bevel bends it.
+    `covariance` (3, 3) is the position's. A needle that is not `in_entry` is taken as straight."""
+
+    tip_to_entry: Floats
+    covariance: Floats
+    in_entry: bool = True
+
+    @property
+    def tip_mm(self) -> Floats:
+        return self.tip_to_entry[:3, 3]
+
+    @property
+    def sigma_mm(self) -> float:
+        """The predicted RMS error of the tip."""
+        return math.sqrt(sum(self.covariance.diagonal().tolist()))
+
+
+def tip_pose(across: complex, depth_mm: float, slope: complex, bevel: complex) -> Floats:
+    """The pose (4, 4) of a tip that heads off the entry's axis by `slope`, the sine of an angle."""
+    sx, sy, bx, by = slope.real, slope.imag, bevel.real, bevel.imag
+    cosine = math.sqrt(max(1 - sx * sx - sy * sy, 0.0))
+    # The smallest rotation from the entry's axis to the needle's, after a roll to the bevel.
+    u, v = sx * bx + sy * by, sy * bx - sx * by
+    ku, kv = u / (1 + cosine), v / (1 + cosine)
+    return np.array(
+        [
+            [bx - sx * ku, -by - sx * kv, sx, across.real],
+            [by - sy * ku, bx - sy * kv, sy, across.imag],
+            [-u, -v, cosine, depth_mm],
+            [0.0, 0.0, 0.0, 1.0],
+        ]
+    )
+
+
+def diagonal(x: float, y: float, z: float) -> Floats:
+    return np.array([[x, 0.0, 0.0], [0.0, y, 0.0], [0.0, 0.0, z]])
+
+
+class NeedleTracker(ABC):
+    """Call `update` with each frame, in order. `estimate` is the latest result."""
+
+    uses_base = uses_tip_sensor = True
+    uses_fixes = False
+
+    def __init__(self, needle: Needle) -> None:
+        self.needle = needle
+        self.estimate: TipEstimate | None = None
+        self._hub = Hub(needle.length_mm)
+        self._tip_jitter = Jitter(1.5)
+        self._last_tip: list[float] | None = None
+        self._time = math.nan
+        self._seen_at = -math.inf
+        self._disagreement = 0.0
+
+    def update(
+        self,
+        time: float,
+        base_to_entry: Floats | None,
+        tip_mm: Floats | None = None,
+        quality: float = math.nan,
+        fix: TipFix | None = None,
+    ) -> TipEstimate | None:
+        """Take NeedleBaseToEntry (4, 4) and the tip sensor's position (3,), or None for either
+        that was not seen. `quality` is the tip sensor's, in any unit that grows with its noise.
+        Gives None once nothing has been seen for half a second."""
+        if fix is not None:
+            self._check(fix)
+        if not math.isfinite(time):
+            raise Refusal("A needle sample has no time. Give each its timestamp in seconds.")
+        step_s = time - self._time if time > self._time else 0.0
+        if time < self._time:
+            self._seen_at += time - self._time
+            self._hub.seen_at += time - self._time
+        self._time = time
+        based = self._hub.update(time, step_s, self._fresh_base(base_to_entry))
+        reading = self._fresh_tip(time, tip_mm, quality)
+        if based or reading or fix:
+            self._seen_at = time
+        if time - self._seen_at > LONGEST_COAST_S:
+            self._wait(step_s)
+            self.estimate = None
+        elif (free := self._hub.chance_free()) < 0.5:
+            self.estimate = self._hedged(self._step(step_s, based, reading, fix), free)
+        else:
+            self._wait(step_s)
+            self.estimate = self._outside(based, reading, fix)
+        return self.estimate
+
+    def predict(self, time: float) -> TipEstimate | None:
+        """The tip at a time after the latest sample, as the needle slides along its path."""
+        now = self.estimate
+        if now is None or time - self._seen_at > LONGEST_COAST_S:
+            return None
+        travel = self._hub.travel
+        if self._hub.rows is None or time <= self._time:
+            return now
+        later_mm, variance = travel.ahead(time - self._time)
+        moved, along = now.tip_to_entry.copy(), now.tip_to_entry[:3, 2]
+        moved[:3, 3] += (later_mm - travel.position) * along
+        growth = max(variance - travel.variance, 0.0) * np.outer(along, along)
+        return TipEstimate(moved, now.covariance + growth, now.in_entry)
+
+    def shaft(self) -> Floats:
+        """Points (N, 3) from the base to the tip. There are none while the base is lost."""
+        now, rows = self.estimate, self._hub.rows
+        if now is None or rows is None or self._time - self._hub.seen_at > LONGEST_COAST_S:
+            return np.empty((0, 3))
+        base_mm, inserted_mm = np.array(rows)[:3, 3], self._hub.inserted()[0]
+        if not now.in_entry or inserted_mm <= 0:
+            return np.linspace(base_mm, now.tip_mm, CURVE_POINTS)
+        share = np.linspace(0.0, 1.0, CURVE_POINTS - 1)
+        inside = self._curve(share * inserted_mm)
+        return np.vstack([base_mm, inside + share[:, None] ** 2 * (now.tip_mm - inside[-1])])
+
+    def path_ahead(self) -> Floats:
+        """Points (N, 3) that the tip will pass, until the needle is all in, if it is not turned."""
+        now = self.estimate
+        if now is None or self._time - self._hub.seen_at > LONGEST_COAST_S:
+            return np.empty((0, 3))
+        length_mm = self.needle.length_mm
+        if not now.in_entry:
+            end_mm = now.tip_mm + length_mm * now.tip_to_entry[:3, 2]
+            return np.linspace(now.tip_mm, end_mm, CURVE_POINTS)
+        ahead = self._curve(
+            np.linspace(min(self._hub.inserted()[0], length_mm), length_mm, CURVE_POINTS)
+        )
+        return ahead + (now.tip_mm - ahead[0])
+
+    @abstractmethod
+    def _step(
+        self, step_s: float, based: bool, reading: Reading | None, fix: TipFix | None
+    ) -> TipEstimate | None:
+        """One frame of a needle that is in the entry. `based` says that the base was seen."""
+
+    @abstractmethod
+    def _wait(self, step_s: float) -> None:
+        """One frame in which the needle is lost, or somewhere else."""
+
+    def _curve(self, inserted_mm: Floats) -> Floats:
+        """The needle's path (N, 3) at these inserted lengths; here, as the prior model has it."""
+        depths = inserted_mm * self.needle.depth_per_length
+        across = self._hub.bevel * np.array([self.needle.model(z) if z > 0 else 0 for z in depths])
+        return np.column_stack([across.real, across.imag, depths])
+
+    def _sighted(self, reading: Reading | None, fix: TipFix | None) -> TipEstimate | None:
+        """The tip from this frame's own sighting of it, for when nothing else is known."""
+        if fix is not None:
+            return TipEstimate(pose(None, fix.tip_mm), fix.covariance, in_entry=False)
+        if reading is None:
+            return None
+        variance = reading.noise + TIP_BIAS_MM**2
+        return TipEstimate(pose(None, reading[:3]), variance * np.eye(3), in_entry=False)
+
+    def _check(self, fix: TipFix) -> None:
+        if not self.uses_fixes:
+            raise Refusal("Only the adaptive method takes a tip found in images. Choose it.")
+        shaped = np.shape(fix.tip_mm) == (3,) and np.shape(fix.covariance) == (3, 3)
+        finite = shaped and np.isfinite(fix.tip_mm).all() and np.isfinite(fix.covariance).all()
+        if not finite or np.linalg.eigvalsh(fix.covariance)[0] <= 0:
+            raise Refusal(
+                "A tip found in images needs three finite coordinates and a positive definite "
+                "3 x 3 covariance. Pass None for a frame without one."
+            )
+
+    def _fresh_base(self, base_to_entry: Floats | None) -> list[list[float]] | None:
+        if base_to_entry is None or not self.uses_base:
+            return None
+        rows = base_to_entry.tolist()
+        # Some drivers repeat a lost sensor's last pose bit for bit.
+        return rows if rows != self._hub.rows and math.isfinite(sum(map(sum, rows))) else None
+
+    def _fresh_tip(self, time: float, tip_mm: Floats | None, quality: float) -> Reading | None:
+        if tip_mm is None or not self.uses_tip_sensor:
+            return None
+        x, y, z = position = tip_mm.tolist()
+        if position == self._last_tip or not math.isfinite(x + y + z):
+            return None
+        self._last_tip = position
+        return Reading(x, y, z, self._tip_jitter.update(time, position, quality))
+
+    def _hedged(self, guided: TipEstimate | None, free: float) -> TipEstimate | None:
+        if guided is None or not free:
+            return guided
+        doubt = free * self._hub.miss_mm**2 / 2
+        covariance = guided.covariance + diagonal(doubt, doubt, 0.0)
+        return TipEstimate(guided.tip_to_entry, covariance, guided.in_entry)
+
+    def _outside(
+        self, based: bool, reading: Reading | None, fix: TipFix | None
+    ) -> TipEstimate | None:
+        """A needle that is not in the entry: straight, unless the tip is seen elsewhere."""
+        if fix is not None or (not based and self._time - self._hub.seen_at > 0.05):
+            return self._sighted(reading, fix)
+        base_to_entry, length_mm = np.array(self._hub.rows), self.needle.length_mm
+        tip_mm = base_to_entry[:3, 3] + length_mm * unit(base_to_entry[:3, 2])
+        if reading is not None:
+            excess = float(np.sum((tip_mm - reading[:3]) ** 2)) / 3 - reading.noise
+            self._disagreement += 0.1 * (excess - self._disagreement)
+        # Below the skin it may be in tissue somewhere else, and bent by as much as the model says.
+        bend_mm = self.needle.model(min(tip_mm[2], length_mm)) if tip_mm[2] > 0 else 0.0
+        unseen = (_STRAIGHT_ERROR_RAD * length_mm) ** 2 + bend_mm**2 / 3
+        covariance = max(unseen, self._disagreement) * np.eye(3)
+        tip_to_entry = pose(nearest_rotation(base_to_entry[:3, :3]), tip_mm)
+        return TipEstimate(tip_to_entry, covariance, in_entry=False)
