@@ -8,7 +8,7 @@ from needlenav.arrays import Floats, Ints, Mask
 from needlenav.errors import Refusal
 from needlenav.estimation.correlated import fit_grouped, groups_in_time
 from needlenav.estimation.robust import consensus, inliers_of, solve_linear
-from needlenav.geometry.rigid import rms
+from needlenav.geometry.rigid import pose, rms, rotation_with_z
 from needlenav.geometry.series import PoseSeries
 
 LEAST_SWING_DEG = 2.0
@@ -16,7 +16,9 @@ _LEAST_POSES = 6
 _WORST_RMS_MM = 3.0
 _WORST_ERROR_MM = 5.0
 _NEW_POSE_RAD = np.radians(1.5)
-_GROUPS = 60
+_LEAST_GROUPS = 40
+# A tracker held still jitters less than it errs, so smaller misses are never slips.
+_LEAST_SIGMA_MM = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,12 @@ class PivotCalibration:
     swing_deg: float
     residuals_mm: Floats
     inliers: Mask
+
+    @property
+    def end_to_tool(self) -> Floats:
+        """As in PLUS, +z points from the sensor toward the end."""
+        outward = self.tip_mm if np.linalg.norm(self.tip_mm) > 1e-6 else (0.0, 0.0, 1.0)
+        return pose(rotation_with_z(outward), self.tip_mm)
 
 
 def calibrate_pivot(poses: PoseSeries) -> PivotCalibration:
@@ -53,14 +61,12 @@ def calibrate_pivot(poses: PoseSeries) -> PivotCalibration:
     if rms_mm > _WORST_RMS_MM or kept[distinct].mean() < 0.35:
         raise Refusal(
             f"The end did not stay at one point: the best fit misses by {rms_mm:.1f} mm RMS on "
-            f"{kept.mean():.0%} of the poses. Rest the end in one divot, and record only the swing. "
-            "If the divot can move, track the tool relative to a reference that is fixed to it."
+            f"{kept.mean():.0%} of the poses. Rest the end in one divot, and record only the "
+            "swing. If the divot can move, track the tool relative to a reference fixed to it."
         )
     swing_deg = _require_swing(usable.rotations[kept])
-    continuous = _is_continuous(usable.rotations[kept])
-    order = np.flatnonzero(kept)
-    groups = groups_in_time(order, max(1.0, len(usable) / _GROUPS)) if continuous else order
-    fit = fit_grouped(design[kept], design[kept] @ ends - observed[kept], groups, continuous)
+    groups = groups_in_time(np.flatnonzero(kept), _poses_per_group(usable.rotations[kept]))
+    fit = fit_grouped(design[kept], design[kept] @ ends - observed[kept], groups, in_time=True)
     ends = ends + fit.step
     predicted_mm = float(np.sqrt(np.trace(fit.covariance[:3, :3])))
     if not predicted_mm < _WORST_ERROR_MM:
@@ -110,13 +116,14 @@ def _fit_robustly(design: Floats, observed: Floats, distinct: Ints) -> tuple[Flo
     kept = misses <= np.sort(misses[distinct])[enough]
     for _ in range(30):
         ends = solve_linear(design[kept].reshape(-1, 6), observed[kept].ravel())
-        previous, kept = kept, inliers_of(design, design @ ends - observed, kept, 0.02)
+        previous, kept = kept, inliers_of(design, design @ ends - observed, kept, _LEAST_SIGMA_MM)
         if np.array_equal(previous, kept):
             break
     return ends, kept
 
 
-def _is_continuous(rotations: Floats) -> bool:
-    steps = np.linalg.norm(np.diff(rotations, axis=0), axis=(1, 2))
+def _poses_per_group(rotations: Floats) -> int:
+    """As many as can be averaged without blurring the swing. Pivot tables often have no times."""
+    step = rms(np.linalg.norm(np.diff(rotations, axis=0), axis=(1, 2)))
     spread = rms(np.linalg.norm(rotations - rotations.mean(axis=0), axis=(1, 2)))
-    return bool(np.quantile(steps, 0.75) * max(1.0, len(steps) / _GROUPS / 3) < 0.7 * spread)
+    return max(1, min(int(0.4 * spread / step), len(rotations) // _LEAST_GROUPS))

@@ -12,6 +12,7 @@ from needlenav.calibration.pointer_track import PointerTrack
 from needlenav.errors import Refusal
 from needlenav.estimation.correlated import fit_grouped, groups_in_time
 from needlenav.estimation.robust import inliers_of
+from needlenav.geometry.frames import Fixed, find_chain, resolve_matrix
 from needlenav.geometry.rigid import map_points, rms
 from needlenav.geometry.series import PoseSeries
 from needlenav.progress import finish
@@ -29,7 +30,20 @@ class Pointer:
 
     tip_mm: Floats
     tail_mm: Floats
-    error_mm: float = 0.15
+    error_mm: float = 0.17
+
+    @classmethod
+    def from_transforms(cls, fixed: Fixed, frame: str = "Pointer") -> "Pointer":
+        """From `PointerTipToPointer` and `PointerTailToPointer`, or another frame's."""
+        names = [f"{frame}{end}To{frame}" for end in ("Tip", "Tail")]
+        for name in names:
+            if find_chain(name, fixed) is None:
+                raise Refusal(
+                    f"{name} is not in the config. Calibrate both ends of the pointer by pivoting "
+                    "about each, and save them."
+                )
+        tip, tail = (resolve_matrix(name, fixed)[:3, 3] for name in names)
+        return cls(tip, tail)
 
 
 @dataclass(frozen=True)

@@ -166,9 +166,8 @@ def _linearised(times: Floats, trace: Floats, motion: SmoothSignal) -> tuple[Flo
     first, _ = fit_bisquare(linear, trace, rounds=4)
     along = linear @ first
     # Distortion and the swing of a lever bend the relation a little.
-    design = np.column_stack([linear, along**2, along**3])
+    design = np.column_stack([linear, along**2])
     coefficients, weights = fit_bisquare(design, trace, rounds=6)
-    bend = 2 * coefficients[-2] * along + 3 * coefficients[-1] * along**2
     rates = motion.rate_at(times)
-    speed = rates @ coefficients[1:7] + bend * (rates @ first[1:])
+    speed = rates @ coefficients[1:7] + 2 * coefficients[-1] * along * (rates @ first[1:])
     return np.column_stack([design, speed]), design @ coefficients - trace, weights > 0

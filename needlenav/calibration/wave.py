@@ -87,7 +87,7 @@ class WaveCollector:
         return PoseSeries.of(self._pose_times, self._poses)
 
     def is_good(self, target_mm: float) -> bool:
-        """A short wave can look good by chance, so it must also have lasted and covered the image."""
+        """A short wave can look good by chance, so it must also last, and cover the image."""
         return (
             self.result is not None
             and self.result.predicted_error_mm <= target_mm

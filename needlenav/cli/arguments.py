@@ -93,3 +93,13 @@ def write_poses(path: Path, name: str, series: PoseSeries) -> dict[str, Any]:
         "valid_frames": int(valid.sum()),
         "median_sigma_mm": float(np.median(sigma_mm[valid])) if valid.any() else None,
     }
+
+
+def add_region(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--roi",
+        nargs=4,
+        type=int,
+        metavar=("U", "V", "WIDTH", "HEIGHT"),
+        help="look for the target only in this rectangle of pixels",
+    )

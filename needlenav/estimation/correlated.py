@@ -10,13 +10,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cholesky_banded, solve_banded
 
 from needlenav.arrays import Floats, Ints
 
 _SHARED_PARTS = (0.15, 0.4, 0.7, 0.9, 0.98)
-_FADE_IN_GROUPS = (1.0, 2.5, 6.0)
-_MOST_GROUPS = 120
+_FADE_IN_GROUPS = (1.0, 2.5, 6.0, 15.0)
 
 
 class GroupedFit(NamedTuple):
@@ -27,9 +26,8 @@ class GroupedFit(NamedTuple):
 
 
 def groups_in_time(times: Floats, span_s: float) -> Ints:
-    """Number consecutive spans, lengthened where needed so that the cost stays bounded."""
-    since = times - times.min()
-    return (since / max(span_s, since.max() / _MOST_GROUPS, 1e-9)).astype(int)
+    """Number consecutive spans of time. Keep them short beside the motion's own period."""
+    return ((times - times.min()) / span_s).astype(int)
 
 
 def fit_grouped(
@@ -65,19 +63,27 @@ def _whitenings(
     means: Floats, labels: Ints, counts: Ints, in_time: bool
 ) -> Iterator[tuple[Floats, float]]:
     white = np.median(counts) / counts
-    for shared in (0.0, 0.0, *_SHARED_PARTS) if in_time else (0.0, *_SHARED_PARTS):
+    for shared in (0.0, *_SHARED_PARTS):
         if not (in_time and shared):
             sigma = np.sqrt((1 - shared) * white + shared)
             yield means / sigma[:, None, None], float(np.log(sigma).sum())
             continue
-        apart = np.abs(labels[:, None] - labels)
+        flat = means.reshape(len(means), -1)
         for fade in _FADE_IN_GROUPS:
-            root = np.linalg.cholesky(
-                np.diag((1 - shared) * white) + shared * np.exp(-apart / fade)
-            )
-            flat = means.reshape(len(means), -1)
-            whitened = solve_triangular(root, flat, lower=True, check_finite=False)
-            yield whitened, float(np.log(root.diagonal()).sum())
+            yield _whiten_in_time(flat, labels, (1 - shared) * white, shared, fade)
+
+
+def _whiten_in_time(
+    rows: Floats, labels: Ints, white: Floats, shared: float, fade: float
+) -> tuple[Floats, float]:
+    """Taking the faded previous row off each row leaves a tridiagonal covariance: linear time."""
+    kept = np.exp(-np.diff(labels) / fade)
+    diagonal = white + shared
+    diagonal[1:] += kept**2 * (white[:-1] - shared)
+    root = cholesky_banded([diagonal, np.append(-kept * white[:-1], 0)], lower=True)
+    differences = rows.copy()
+    differences[1:] -= kept[:, None] * rows[:-1]
+    return solve_banded((1, 0), root, differences), float(np.log(root[0]).sum())
 
 
 def _fit_whitened(

@@ -89,6 +89,14 @@ class PlusConfig:
             return self._edited(grown).with_transform(name, matrix, error_mm, notes)
         return self._edited(xml_text.with_child(self._data, sections[0], text, 1))
 
+    def with_element(self, tag: str, attributes: Mapping[str, str] | None) -> PlusConfig:
+        """Add or replace an empty child of the root; None removes it."""
+        pairs = "".join(f"\n    {k}={xml_text.quoted(v)}" for k, v in (attributes or {}).items())
+        text = "" if attributes is None else f"<{tag}{pairs} />"
+        if old := self.root.find_all(tag):
+            return self._edited(xml_text.with_replacement(self._data, old[0], text))
+        return self._edited(xml_text.with_child(self._data, self.root, text, 0)) if text else self
+
     def tracker_device(self, tool: str) -> Element | None:
         """The Device that tracks a tool such as ProbeToTracker, or else the only tracker."""
         frame = split_name(tool)[0]

@@ -1,6 +1,7 @@
 """PLUS sequence files, in MetaImage or NRRD, to recordings."""
 
 import logging
+import re
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
@@ -24,13 +25,12 @@ FORMAT_VERSION = 1
 VERSION_KEY = "NeedleNavFormatVersion"
 
 # These describe one file's pixel layout, which a recording does not inherit.
-LAYOUT_KEYS = frozenset(
-    "objecttype,ndims,anatomicalorientation,binarydata,binarydatabyteordermsb,elementbyteordermsb,"
-    "centerofrotation,compresseddata,compresseddatasize,dimsize,kinds,elementnumberofchannels,"
-    "elementspacing,elementtype,offset,transformmatrix,elementdatafile,headersize,dimension,"
-    "encoding,endian,sizes,space,space dimension,space directions,space origin,type,data file,"
-    "datafile,byte skip,line skip,ultrasoundimageorientation,ultrasound image orientation,"
-    "ultrasound image type,needlenavformatversion".split(",")
+LAYOUT_KEYS = re.compile(
+    "objecttype|ndims|anatomicalorientation|binarydata.*|centerofrotation|compresseddata.*|dimsize"
+    "|kinds|element(byteordermsb|numberofchannels|spacing|type|datafile)|offset|transformmatrix"
+    "|headersize|dimension|encoding|endian|sizes|space( .*)?|type|data ?file|(byte|line) skip"
+    "|ultrasound ?image ?orientation|ultrasound image type|needlenavformatversion|seq_frame.*",
+    re.IGNORECASE,
 )
 
 Column = dict[int, str]
@@ -62,7 +62,7 @@ def read_sequence(path: FilePath) -> Recording:
     kept = {
         restore(header.spelling[key]): restore(value)
         for key, value in header.settings.items()
-        if key not in LAYOUT_KEYS
+        if not LAYOUT_KEYS.fullmatch(key)
     }
     if "ultrasound image type" in header.settings:
         kept["UltrasoundImageType"] = header.settings["ultrasound image type"]

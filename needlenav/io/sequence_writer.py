@@ -63,7 +63,7 @@ def _header_lines(recording: Recording, shape: tuple[int, ...], nrrd: bool) -> I
 
     yield line(VERSION_KEY, str(FORMAT_VERSION))
     for key, value in recording.header.items():
-        if key.lower() not in LAYOUT_KEYS and not key.lower().startswith("seq_frame"):
+        if not LAYOUT_KEYS.fullmatch(key):
             yield line(key, value)
     has_image = recording.has_image
     for index, frame in enumerate(recording.frames(with_images=False)):

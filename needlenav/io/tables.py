@@ -188,7 +188,7 @@ def _rows(
         if len(cells) < needed or "".join(cells[len(header) :]).strip():
             raise Refusal(
                 f"{path}, line {position}: the row has {len(cells)} values where the header has "
-                f"{len(header)}. Correct or remove it; decimal commas need semicolons between values."
+                f"{len(header)}. Correct it; decimal commas need semicolons between values."
             )
         full = len(cells)
         rows.append(cells + [""] * (len(header) - len(cells)))

@@ -9,7 +9,7 @@ from needlenav.io import limits
 
 _START_TAG = re.compile(rb"""<[^\s/>]+(?:\s+[^\s=]+\s*=\s*(?:"[^"]*"|'[^']*'))*\s*(/?)>""")
 _ATTRIBUTE = re.compile(r"""\s+([^\s=]+)\s*=\s*("[^"]*"|'[^']*')""")
-_ESCAPES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;", "\n": "&#10;", "\t": "&#9;"}
+_ESCAPES = {ord(character): f"&#{ord(character)};" for character in '&<>"\n\t'}
 
 
 @dataclass
@@ -76,7 +76,7 @@ def parse(data: bytes, source: str) -> Element:
 
 def quoted(value: str) -> str:
     printable = re.sub("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", value)
-    return '"' + printable.translate(str.maketrans(_ESCAPES)) + '"'
+    return '"' + printable.translate(_ESCAPES) + '"'
 
 
 def with_attribute(data: bytes, element: Element, name: str, value: str) -> bytes:

@@ -1,4 +1,4 @@
-"""A hand-held line pointer, a probe and a tracker that lags, jitters and distorts."""
+"""A hand-held line pointer, a probe and a tracker that lags, jitters and drifts."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -8,16 +8,16 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from needlenav.arrays import Floats, Pixels
-from needlenav.geometry.rigid import invert, map_points, pose, rotation_of, rotation_with_z, unit
+from needlenav.geometry.rigid import invert, map_points, pose, rotation_of, rotation_with_z
 from needlenav.geometry.series import MISSING
 from needlenav.recording import Frame, Pose, Recording
 from needlenav.simulation.ultrasound import Scanner
 
 PROBE, POINTER = "ProbeToTracker", "PointerToTracker"
 TRACKER_HZ, VIDEO_HZ = 60, 30
-_JITTER_MM, _JITTER_RAD = 0.12, np.radians(0.06)
-_DISTORTION_MM, _DISTORTION_WAVE_MM = 0.12, 150.0
-_END_ERROR_MM = 0.08
+_JITTER = np.repeat([0.11, np.radians(0.055)], 3)
+_DRIFT, _DRIFT_S = np.repeat([0.1, np.radians(0.05)], 3), 0.35
+_END_ERROR_MM = 0.1
 _CLICK_ERROR_MM = np.array([0.3, 0.15])
 _FIELD_MM = 48.0
 _LENGTH_MM = 100.0
@@ -55,19 +55,15 @@ class CalibrationBench:
             turns[1], rng.uniform(-8, 8, 3) - turns[1][:, 2] * _LENGTH_MM / 2
         )
         self.tip_mm, self.tail_mm = map_points(
-            self._line_to_pointer, [[0, 0, 0], [0, 0, _LENGTH_MM]]
+            self._line_to_pointer, np.outer((0, _LENGTH_MM), (0, 0, 1))
         )
         self.config = {
             f"Pointer{name}ToPointer": pose(None, end + rng.normal(0, _END_ERROR_MM, 3))
             for name, end in (("Tip", self.tip_mm), ("Tail", self.tail_mm))
         }
         self._home = pose(turns[2], rng.uniform(150, 250, 3))
-        self._waves = unit(rng.normal(size=(8, 3))) * 2 * np.pi / _DISTORTION_WAVE_MM
-        self._phases, self._warp = (
-            rng.uniform(0, 2 * np.pi, 8),
-            rng.normal(0, _DISTORTION_MM / 2, (8, 3)),
-        )
-        self._probe_sway, self._hand = _Wander(rng, 6, 0.05, 0.15), _Wander(rng, 6, 0.17, 0.42)
+        self._drifts: dict[str, tuple[float, Floats]] = {}
+        self._probe_sway, self._hand = _Wander(rng, 6, 0.05, 0.15), _Wander(rng, 6, 0.3, 0.65)
         self._rhythm, self._heading = _Wander(rng, 2, 0.11, 0.23), rng.uniform(0, np.pi)
 
     def pivot(self, end: str = "tip", slips: bool = True) -> Iterator[Frame]:
@@ -78,13 +74,11 @@ class CalibrationBench:
         for tick in count():
             if tick % 24 == 0:
                 slip_mm = self._rng.normal(0, 3, 3) * (slips and self._rng.random() < 0.15)
-            swing = self._hand(2.0 * tick / TRACKER_HZ)[:3] * (0.55, 0.55, 0.5)
+            swing = self._hand(tick / TRACKER_HZ)[:3] * (0.55, 0.55, 0.5)
             turn = rotation_of(self._home[:3, :3] @ swing) @ upright
             truth = pose(turn, self._home[:3, 3] + slip_mm - turn @ end_mm)
-            yield Frame(
-                tick / TRACKER_HZ,
-                {POINTER: self._measured(truth), PROBE: self._measured(self._home)},
-            )
+            time = tick / TRACKER_HZ
+            yield Frame(time, self._measured(time, {POINTER: truth, PROBE: self._home}))
 
     def wave(self) -> Iterator[Frame]:
         """The pointer waved through the whole image while the probe sways."""
@@ -95,10 +89,11 @@ class CalibrationBench:
 
         def line_to_plane(time: float) -> Floats:
             along = (
-                0.28 * self._stroke(time) * np.array([np.cos(self._heading), np.sin(self._heading)])
+                0.25 * self._stroke(time) * np.array([np.cos(self._heading), np.sin(self._heading)])
             )
-            hand = self._hand(time)
-            return self._through(0.5 + along + 0.01 * hand[:2], 0.03 * hand[2:4], 0.1 * hand[4], 30)
+            hand = self._hand(1.5 * time)
+            share = 0.5 + along + 0.02 * hand[:2]
+            return self._through(share, 0.05 * hand[2:4], 0.05 * hand[4], 25 + hand[5])
 
         return self._stream(line_to_plane, self._rod_image, sway=0.0)
 
@@ -119,14 +114,14 @@ class CalibrationBench:
                 floor_mm = 0.5 * self.image_size[1] * self.spacing_mm
                 depth_mm = (floor_mm - map_points(now, middle)[1]) / now[1, 1]
                 image = self._scanner.floor(depth_mm / self.spacing_mm, -now[1, 0] / now[1, 1])
-            yield Frame(time, {PROBE: self._measured(probe)}, image)
+            yield Frame(time, self._measured(time, {PROBE: probe}), image)
 
     def held_at(self, pixel: Floats, time: float = 0.0, with_image: bool = True) -> Frame:
-        """The pointer held still through a pixel, at a new tilt each time, as in the paper's grid."""
+        """The pointer held still through a pixel, at a new tilt each time, as on a grid."""
         tilt, roll = self._rng.uniform(-0.7, 0.7, 2), self._rng.uniform(-1.5, 1.5)
         share = np.asarray(pixel) / (np.array(self.image_size) - 1)
         line_to_plane = self._through(share, tilt, roll, self._rng.uniform(15, 40))
-        poses = self._poses(self._probe(self._rng.uniform(0, 100), 1.0), line_to_plane)
+        poses = self._poses(time, self._probe(self._rng.uniform(0, 100), 1.0), line_to_plane)
         return Frame(time, poses, self._rod_image(line_to_plane) if with_image else None)
 
     def grid(self, side: int = 5, outliers: float = 0.0) -> tuple[Recording, Floats]:
@@ -152,7 +147,7 @@ class CalibrationBench:
         for tick in count():
             time = tick / TRACKER_HZ
             poses = self._poses(
-                self._probe(time - self.lag_s, sway), line_to_plane(time - self.lag_s)
+                time, self._probe(time - self.lag_s, sway), line_to_plane(time - self.lag_s)
             )
             if self._rng.random() < 0.01:
                 poses[POINTER] = Pose(np.eye(4), MISSING)
@@ -167,7 +162,7 @@ class CalibrationBench:
         hand = self._hand(time)
         # Now and then the pointer is drawn back out of the image.
         inserted_mm = 25 + 10 * hand[5] - 50 * np.exp(-(((time % 9 - 6.5) / 0.45) ** 2))
-        return self._through(0.5 + 0.42 * hand[:2], 0.65 * hand[2:4], 0.9 * hand[4], inserted_mm)
+        return self._through(0.5 + 0.42 * hand[:2], 0.55 * hand[2:4], 0.9 * hand[4], inserted_mm)
 
     def _through(self, share: Floats, tilt: Floats, roll: float, inserted_mm: float) -> Floats:
         """The line's frame in the image plane's, crossing at a share of its width and height."""
@@ -185,16 +180,23 @@ class CalibrationBench:
         moved = sway * self._probe_sway(time)
         return self._home @ pose(rotation_of(0.12 * moved[:3]), 15 * moved[3:])
 
-    def _poses(self, probe: Floats, line_to_plane: Floats) -> dict[str, Pose]:
+    def _poses(self, time: float, probe: Floats, line_to_plane: Floats) -> dict[str, Pose]:
         pointer = probe @ self._plane_to_probe @ line_to_plane @ invert(self._line_to_pointer)
-        return {PROBE: self._measured(probe), POINTER: self._measured(pointer)}
+        return self._measured(time, {PROBE: probe, POINTER: pointer})
 
-    def _measured(self, truth: Floats) -> Pose:
-        jitter = self._rng.normal(size=(2, 3))
-        position = truth[:3, 3]
-        distortion = np.sin(self._waves @ position + self._phases) @ self._warp
-        turn = rotation_of(_JITTER_RAD * jitter[0]) @ truth[:3, :3]
-        return Pose(pose(turn, position + distortion + _JITTER_MM * jitter[1]))
+    def _measured(self, time: float, truths: dict[str, Floats]) -> dict[str, Pose]:
+        poses = {}
+        for name, truth in truths.items():
+            jitter, fresh = self._rng.normal(size=(2, 6))
+            then, drift = self._drifts.get(name, (np.inf, fresh))
+            kept = np.exp(-abs(time - then) / _DRIFT_S)
+            drift = kept * drift + np.sqrt(1 - kept**2) * fresh
+            self._drifts[name] = (time, drift)
+            error = _JITTER * jitter + _DRIFT * drift
+            poses[name] = Pose(
+                pose(rotation_of(error[3:]) @ truth[:3, :3], truth[:3, 3] + error[:3])
+            )
+        return poses
 
 
 def take(frames: Iterator[Frame], seconds: float) -> Recording:

@@ -36,7 +36,8 @@ class Scanner:
             # An oblique rod runs through the slice's thickness, and so is smeared along itself.
             smear = _SLICE_MM * direction[:2] / max(abs(direction[2]), 0.3)
             shape = np.diag(_BEAM_MM**2) + np.outer(smear, smear)
-            centre = pixel + self._rng.normal(size=2) * 0.25 * _BEAM_MM / self._spacing_mm
+            off_mm = 0.25 * _BEAM_MM * self._rng.normal(size=2) + 0.5 * smear * self._rng.normal()
+            centre = pixel + off_mm / self._spacing_mm
             strength = 0.7 * np.exp(0.3 * self._rng.normal())
             for order in range(3):
                 below = np.array([0.0, order * _REVERBERATION_MM / self._spacing_mm])

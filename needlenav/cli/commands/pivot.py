@@ -1,0 +1,48 @@
+"""`needlenav pivot`: where a pointer's end is."""
+
+import argparse
+import logging
+
+from needlenav.calibration.pivot import calibrate_pivot
+from needlenav.cli.arguments import add_config, add_recording, load_config, load_recording
+from needlenav.cli.output import Result
+from needlenav.geometry.frames import split_name
+from needlenav.io.config import write_config
+
+log = logging.getLogger(__name__)
+
+_MANY_SLIPS = 0.25
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_recording(parser)
+    parser.add_argument("--tool", default="StylusToTracker", help="default: %(default)s")
+    parser.add_argument(
+        "--end",
+        choices=["tip", "tail"],
+        default="tip",
+        help="which end to name in the saved config",
+    )
+    add_config(parser, required=False, save=True)
+
+
+def run(args: argparse.Namespace) -> Result:
+    config, tool = load_config(args), split_name(args.tool)[0]
+    poses = load_recording(args, name=args.tool).resolve(args.tool, config.transforms)
+    result = calibrate_pivot(poses)
+    slipped = int((poses.valid & ~result.inliers).sum())
+    if slipped > _MANY_SLIPS * poses.valid.sum():
+        log.warning("The end was off the pivot in %d poses, which are left out.", slipped)
+    if args.save_config:
+        name = f"{tool}{args.end.capitalize()}To{tool}"
+        saved = config.with_transform(name, result.end_to_tool, result.predicted_error_mm)
+        write_config(args.save_config, saved)
+    return {
+        "tip_mm": result.tip_mm,
+        "pivot_mm": result.pivot_mm,
+        "rms_mm": result.rms_mm,
+        "predicted_error_mm": result.predicted_error_mm,
+        "swing_deg": result.swing_deg,
+        "poses_used": result.inliers.sum(),
+        "poses_rejected": slipped,
+    }

@@ -1,0 +1,62 @@
+"""`needlenav temporal`: the lag between the tracker and the images."""
+
+import argparse
+import logging
+from typing import get_args
+
+from needlenav.calibration.temporal import TemporalMethod, calibrate_temporal
+from needlenav.calibration.traces import Region, Target, find_traces
+from needlenav.cli import arguments
+from needlenav.cli.output import Result, progress_bar
+from needlenav.io.config import write_config
+
+log = logging.getLogger(__name__)
+
+_POOR_UNCERTAINTY_S = 0.01
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_recording(parser)
+    parser.add_argument(
+        "tracker", metavar="TRACKER_REC", nargs="?", help="the poses, if REC holds only images"
+    )
+    parser.add_argument("--tool", required=True, help="what moves, such as ProbeToReference")
+    parser.add_argument(
+        "--target",
+        choices=get_args(Target),
+        default="pointer",
+        help="follow a bright point (the default) or a bright line",
+    )
+    parser.add_argument(
+        "--method",
+        choices=get_args(TemporalMethod),
+        default="refined",
+        help="phase is the paper's phase correlation (default: refined)",
+    )
+    parser.add_argument(
+        "--longest-lag", type=arguments.positive, default=1.0, metavar="S", help="default: 1"
+    )
+    arguments.add_region(parser)
+    arguments.add_config(parser, required=False, save=True)
+
+
+def run(args: argparse.Namespace) -> Result:
+    config, video = arguments.load_config(args), arguments.load_recording(args, name=args.tool)
+    tracker = arguments.load_recording(args, args.tracker, args.tool) if args.tracker else video
+    video.require_images("temporal calibration")
+    for recording in (video, tracker):
+        recording.require_times("temporal calibration")
+    tool = tracker.resolve(args.tool, config.transforms)
+    with progress_bar("Following the target") as progress:
+        pixels = find_traces(video, args.target, Region(*args.roi) if args.roi else None, progress)
+    result = calibrate_temporal(video.times, pixels, tool, args.method, args.longest_lag)
+    if result.uncertainty_s > _POOR_UNCERTAINTY_S:
+        log.warning("The lag is uncertain by %.0f ms.", 1e3 * result.uncertainty_s)
+    if args.save_config:
+        write_config(args.save_config, config.with_tracker_lag(result.tracker_lag_s, args.tool))
+    return {
+        "tracker_lag_s": result.tracker_lag_s,
+        "uncertainty_s": result.uncertainty_s,
+        "correlation": result.correlation,
+        "images_used": len(result.image.times),
+    }
