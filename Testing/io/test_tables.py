@@ -61,6 +61,7 @@ def test_a_missing_pose_is_not_a_position(tmp_path, value):
         (CLEAN.replace("name,", "x,"), "column x twice"),
         (CLEAN.replace(",-2,", ",two,"), "line 2: 'two' in column y"),
         (CLEAN.replace("1200.25", "1200,25"), "line 2: the row has 10 values"),
+        (CLEAN.replace("1.5,", "#REF!,"), "line 3: '#REF!' in column time"),
         (CLEAN.replace("0.6", "6"), "line 2: the quaternion has length"),
         (CLEAN.replace("1.5,", ","), "line 3: the row has no time"),
         (CLEAN.replace("x,", "x (inch),", 1), "not a known unit"),

@@ -70,6 +70,9 @@ def calibrate_temporal(
             f"({tracker.times[0]:.1f} to {tracker.times[-1]:.1f} s) overlap for less than "
             f"{_LEAST_OVERLAP_S:g} s. Record both at once, on one clock, for about 10 s."
         )
+    # At a steady speed a lag looks just like an offset in position.
+    if np.count_nonzero(np.diff(np.sign(tracker.values[np.abs(tracker.values) > 0.5]))) < 2:
+        raise Refusal(f"The tool never turned back, so the lag does not show. {_REMEDY}")
     best = _best_match(image, tracker, motion, longest_lag_s)
     lag_s, uncertainty_s = best.lag_s, best.uncertainty_s
     if method == "phase":

@@ -15,7 +15,7 @@ from scipy.linalg import cholesky_banded, solve_banded
 from needlenav.arrays import Floats, Ints
 
 _SHARED_PARTS = (0.15, 0.4, 0.7, 0.9, 0.98)
-_FADE_IN_GROUPS = (1.0, 2.5, 6.0, 15.0)
+_FADE_IN_GROUPS = (1.0, 2.5, 6.0)
 
 
 class GroupedFit(NamedTuple):
@@ -66,7 +66,9 @@ def _whitenings(
     for shared in (0.0, *_SHARED_PARTS):
         if not (in_time and shared):
             sigma = np.sqrt((1 - shared) * white + shared)
-            yield means / sigma[:, None, None], float(np.log(sigma).sum())
+            # Independent groups are as likely, beforehand, as each size of a shared part.
+            for _ in _FADE_IN_GROUPS if in_time else (None,):
+                yield means / sigma[:, None, None], float(np.log(sigma).sum())
             continue
         flat = means.reshape(len(means), -1)
         for fade in _FADE_IN_GROUPS:

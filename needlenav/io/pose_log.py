@@ -1,5 +1,6 @@
 """Pose logs: CSV with one row per sample and transform."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -16,6 +17,8 @@ from needlenav.io.tables import MM_PER_UNIT, Table, as_cell, csv_line, from_cell
 from needlenav.io.text import FilePath
 from needlenav.recording import Recording
 
+log = logging.getLogger(__name__)
+
 FORMAT_VERSION = 1
 NO_VALUE_ABOVE = 1e20
 """NDI writes -3.69731e+028 for a pose that it does not have."""
@@ -31,6 +34,10 @@ _REMEDY = (
     "For a table without one, give the order with --columns, such as time,x,y,z,qx,qy,qz,qw: "
     "the numbers cannot tell whether the quaternion's w is first or last."
 )
+_STATUSES = {
+    *(OK, INVALID, MISSING, "OUT_OF_VIEW", "OUT_OF_VOLUME"),
+    *("REQ_TIMEOUT", "PATH_NOT_FOUND", "UNKNOWN", "FROZEN"),
+}
 _METRES_BELOW = 3.0
 _ROWS_TO_JUDGE_UNITS = 10
 
@@ -91,6 +98,8 @@ def _poses(table: Table, layout: TableLayout) -> tuple[Floats, Strings]:
     status = np.full(len(values), OK)
     if "status" in table.places:
         status = np.array([from_cell(cell)[:40].upper() or OK for cell in table.texts("status")])
+    if unknown := sorted(set(status.tolist()) - _STATUSES):
+        log.warning("%s: rows whose status is '%s', not OK, are not used.", table.path, unknown[0])
     absent = ~(np.abs(values) < NO_VALUE_ABOVE).all(axis=1) | ~values[:, 3:].any(axis=1)
     status = np.where(absent & (status == OK), MISSING, status)
     values[absent] = (0, 0, 0, 1, 0, 0, 0)

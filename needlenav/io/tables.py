@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 MM_PER_UNIT = {"mm": 1.0, "cm": 10.0, "m": 1000.0}
 _UNIT_FACTORS = {**MM_PER_UNIT, "um": 1e-3, "s": 1.0, "sec": 1.0, "ms": 1e-3, "px": 1.0}
 _UNIT = re.compile(r"(.+?)(?:\s*[(\[]\s*(.+?)\s*[)\]]|[_ /](mm|cm|um|m|ms|sec|s|px))")
+# A spreadsheet's errors, such as #REF! and #N/A, start like comments.
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LINES_ABOVE_HEADER = 100
 _LONGEST_HEADER = 10_000
@@ -180,7 +182,7 @@ def _rows(
     full = 0
     for position, line in enumerate(lines[first:], first + 1):
         cells = _cells(line, delimiter)
-        if not "".join(cells).strip() or line.lstrip().startswith("#") or cells == header:
+        if not "".join(cells).strip() or _COMMENT.match(line) or cells == header:
             continue
         if position == len(lines) and len(cells) < min(full, len(header)):
             log.warning("%s ends in the middle of line %d, which is left out.", path, position)
