@@ -46,6 +46,7 @@ class LinkSource:
         self._dialler = Dialler(host, port, timer)
         self._splitter, self._joiner = Splitter(), Joiner()
         self._last_bytes_at = self._last_frame_at = timer()
+        self._last_stamp = 0.0
         self._unstamped_since: float | None = None
         self._warned: set[str] = set()
 
@@ -130,6 +131,9 @@ class LinkSource:
 
     def _stamped(self, frame: Frame) -> Frame:
         """A clock may start at zero, but one that stays there is none."""
+        if frame.time < self._last_stamp - _QUIET_S:
+            self._warn_once("The stamps jumped back. Check that all devices share one clock.")
+        self._last_stamp = frame.time
         if frame.time:
             self._unstamped_since, self.clock = None, SENDER_CLOCK
             return frame

@@ -26,8 +26,9 @@ class Joiner:
     ended the last few frames ends this one too, and only after another one is there any wait."""
 
     def __init__(self) -> None:
-        self._open: list[Part] = []
-        self._last: Part | None = None
+        self._same_stamp: list[Part] = []
+        self._waiting: list[Part] = []
+        self._given: set[str] = set()
         self._frames_to_doubt: dict[tuple[str, str], int] = {}
         self._fields: dict[str, str] = {}
         self._loose_fields: dict[str, str] = {}
@@ -36,46 +37,56 @@ class Joiner:
 
     @property
     def looks_whole(self) -> bool:
-        return bool(self._open) and self._frames_to_doubt.get(self._open[-1][:2], 1) == 0
+        return bool(self._waiting) and self._frames_to_doubt.get(self._waiting[-1][:2]) == 0
 
     def add(self, part: Part) -> list[Frame]:
         """The earlier frame, if this part starts a new one."""
         self._admit(part)
-        same_stamp = self._last is not None and self._last.frame.time == part.frame.time
-        if part.kind == "STRING" and not (same_stamp and self._open):
+        follows = self._follows(part)
+        if part.kind == "STRING" and not follows:
             # Text alone is no sample. It goes with the next one.
             self._loose_fields.update(part.frame.fields)
             return []
-        follows = same_stamp and not any(_repeats(part, held) for held in self._open)
-        if self._last is not None:
-            device = self._last[:2]
+        if self._same_stamp:
+            device = self._same_stamp[-1][:2]
             doubt = max(self._frames_to_doubt.get(device, 0) - 1, 0)
             self._frames_to_doubt[device] = _FRAMES_TO_TRUST if follows else doubt
-        finished = [] if follows else self.flush()
+        finished = []
+        if not follows:
+            finished, self._same_stamp, self._given = self.flush(), [], set()
         self._fields.update(self._loose_fields)
         self._loose_fields.clear()
-        self._open.append(part)
-        self._last = part
+        self._same_stamp.append(part)
+        self._waiting.append(part)
         return finished
 
     def flush(self) -> list[Frame]:
-        parts, self._open = self._open, []
-        if not parts:
-            return []
-        fields, self._fields = self._fields, {}
+        """What still comes with this stamp makes a frame of its own, and repeats no pose."""
+        parts, self._waiting = self._waiting, []
         poses: dict[str, Pose] = {}
         image, placement = None, None
         for part in parts:
             poses = {**(part.attached or {}), **poses, **part.frame.poses}
-            fields.update(part.frame.fields)
+            self._fields.update(part.frame.fields)
             if part.frame.image is not None:
                 image, placement = part.frame.image, part.placement
+        poses = {name: pose for name, pose in poses.items() if name not in self._given}
+        if not poses and image is None:
+            return []
+        self._given.update(poses)
+        fields, self._fields = self._fields, {}
         # Beside tracked tools, the sender's placement would override a new calibration.
         if placement and not self._tools:
             poses[placement[0]] = Pose(placement[1])
         elif placement:
             fields[f"Sent{placement[0]}"] = " ".join(f"{x:.9g}" for x in placement[1].ravel())
         return [Frame(parts[0].frame.time, poses, image, fields)]
+
+    def _follows(self, part: Part) -> bool:
+        earlier = self._same_stamp
+        if not 0 < len(earlier) < 2 * DEVICES or earlier[0].frame.time != part.frame.time:
+            return False
+        return not any(_repeats(part, held) for held in earlier)
 
     def _admit(self, part: Part) -> None:
         if part.kind == "IMAGE":
@@ -91,7 +102,7 @@ class Joiner:
         self._tools = tools
         for kept in (self._frames_to_doubt, self._loose_fields):
             if len(kept) > 2 * DEVICES:
-                del kept[next(iter(kept))]  # type: ignore[arg-type]
+                kept.clear()
 
 
 def _repeats(part: Part, held: Part) -> bool:

@@ -22,12 +22,13 @@ def require_speed(speed: float) -> float:
     return speed
 
 
-def timed_frames(recording: Recording) -> Iterator[Frame]:
-    """A recording's frames. Those of one with no stamps come at a usual rate of video."""
+def timed(recording: Recording) -> Recording:
+    """A recording with no stamps gets those of a usual rate of video."""
     if recording.timed:
-        return recording.frames()
+        return recording
     log.warning("The recording has no timestamps, so it is played at %g Hz.", _UNTIMED_HZ)
-    return (replace(frame, time=frame.time / _UNTIMED_HZ) for frame in recording.frames())
+    poses = {name: replace(s, times=s.times / _UNTIMED_HZ) for name, s in recording.poses.items()}
+    return replace(recording, times=recording.times / _UNTIMED_HZ, poses=poses, timed=True)
 
 
 class Playback:

@@ -1,24 +1,48 @@
 """A server that sends frames as PlusServer would."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
+from itertools import count
 from socket import socket as Socket
 
 from needlenav.errors import Refusal
+from needlenav.geometry.series import usual_step_s
 from needlenav.io.limits import MIB
 from needlenav.link.encoding import encode
-from needlenav.link.pacing import Playback, require_speed
+from needlenav.link.pacing import Playback, require_speed, timed
 from needlenav.link.sockets import LOOPBACK, listen, prepare, receive
 from needlenav.link.source import Timer
-from needlenav.link.wire import Message, Splitter, codec, pack
-from needlenav.recording import Frame
+from needlenav.link.wire import LAST_STAMP_S, Message, Splitter, codec, pack
+from needlenav.recording import Frame, Recording
 
 CLIENTS = 16
 _GREETING_S = 0.1
 _REQUEST_BYTES = 16 * MIB
 _BYTES_A_POLL = 8 * MIB
 _STATUS_OK = (1).to_bytes(2) + bytes(29)
+
+
+def replay(recording: Recording, loop: bool = False) -> Callable[[], Iterator[Frame]]:
+    """What a `Server` needs to give each client a recording. Refuses now what it could not send."""
+    recording = timed(recording)
+    if not len(recording) or not (recording.poses or recording.has_image.any()):
+        raise Refusal("The recording holds no poses and no images. Choose another.")
+    if not 0 <= recording.times.min() <= recording.times.max() <= LAST_STAMP_S:
+        raise Refusal(
+            f"OpenIGTLink carries timestamps from 0 to {LAST_STAMP_S:,} s, but the recording's "
+            f"run from {recording.times.min():g} to {recording.times.max():g}. Shift or scale them."
+        )
+    if recording.images is not None:
+        list(encode(Frame(0.0, image=recording.images[0]), 1))
+    lap_s = recording.duration_s + (usual_step_s(recording.times) or _GREETING_S)
+
+    def frames() -> Iterator[Frame]:
+        for lap in count() if loop else [0]:
+            yield from (replace(f, time=f.time + lap * lap_s) for f in recording.frames())
+
+    return frames
 
 
 class Session:
@@ -67,9 +91,9 @@ class Session:
     def _send(self) -> bool:
         with suppress(BlockingIOError):
             while self._outbox:
-                count = self._connection.send(self._outbox)
-                del self._outbox[:count]
-                self.sent_bytes += count
+                sent = self._connection.send(self._outbox)
+                del self._outbox[:sent]
+                self.sent_bytes += sent
         return not self._outbox
 
 

@@ -6,7 +6,7 @@ from contextlib import closing
 
 from needlenav.errors import Refusal
 from needlenav.link.client import LinkSource
-from needlenav.link.pacing import Playback, timed_frames
+from needlenav.link.pacing import Playback, timed
 from needlenav.link.server import Session
 from needlenav.link.sockets import LOOPBACK, listen, wait_for
 from needlenav.link.source import RECORDED_CLOCK, SIMULATED_CLOCK, ManualClock, State, Timer
@@ -27,7 +27,7 @@ class ReplaySource:
         self, recording: Recording, speed: float = 1.0, timer: Timer = time.monotonic
     ) -> None:
         self.state = State.CONNECTED
-        self._playback = Playback(timed_frames(recording), speed, timer)
+        self._playback = Playback(timed(recording).frames(), speed, timer)
         self._speed, self._timer = speed, timer
 
     @property

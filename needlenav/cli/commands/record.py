@@ -1,0 +1,115 @@
+"""`needlenav record`: every message of an OpenIGTLink server, into a recording."""
+
+import argparse
+import logging
+import math
+from contextlib import closing
+from pathlib import Path
+
+from needlenav.cli.arguments import output_path, positive
+from needlenav.cli.output import Result, progress_bar
+from needlenav.cli.stopping import stop_requests
+from needlenav.errors import Refusal
+from needlenav.io.recordings import RECORDING_SUFFIXES
+from needlenav.link.client import DEFAULT_PORT, LinkSource
+from needlenav.link.recorder import FileRecorder, save_journal
+from needlenav.link.sockets import LOOPBACK
+from needlenav.link.source import State
+from needlenav.progress import Progress
+from needlenav.recording import Recording
+
+log = logging.getLogger(__name__)
+
+_PATIENCE_S = 10.0
+_TICK_S = 0.02
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--host", default=LOOPBACK, help="the server (default: %(default)s)")
+    parser.add_argument("--port", type=int, default=DEFAULT_PORT, help="(default: %(default)s)")
+    parser.add_argument(
+        "--seconds",
+        type=positive,
+        default=math.inf,
+        help="how long, from when the server answers (default: until Ctrl-C)",
+    )
+    parser.add_argument("-o", "--output", metavar="REC", type=output_path, required=True)
+    parser.add_argument(
+        "--recover",
+        metavar="JOURNAL",
+        type=Path,
+        help="record nothing, but save the .journal file that a killed run left",
+    )
+
+
+def run(args: argparse.Namespace) -> Result:
+    if args.output.suffix.lower() not in RECORDING_SUFFIXES:
+        known = ", ".join(RECORDING_SUFFIXES)
+        raise Refusal(f"Cannot tell the format of {args.output}. End it in {known}.")
+    if args.recover:
+        with progress_bar("Saving") as progress:
+            return _summary(save_journal(args.recover, args.output, progress))
+    recorder = FileRecorder(args.output)
+    with closing(LinkSource(args.host, args.port)) as link, progress_bar("Recording") as progress:
+        _record(link, recorder, args, progress)
+        if not recorder.journal.frames:
+            raise Refusal(f"Nothing was recorded. {_cause_of_nothing(link)}")
+    try:
+        with progress_bar("Saving") as progress:
+            saved = recorder.finish(progress)
+    except KeyboardInterrupt:
+        log.warning("%s", recorder.way_to_recover)
+        raise
+    return {**_summary(saved), "messages_left_out": link.left_out}
+
+
+def _record(
+    link: LinkSource, recorder: FileRecorder, args: argparse.Namespace, progress: Progress
+) -> None:
+    started, losses, saw_images = link.now(), 0, False
+    with stop_requests() as stop_requested:
+        while True:
+            waiting = not link.connections
+            span_s = min(args.seconds, _PATIENCE_S) if waiting else args.seconds
+            last_turn = stop_requested() or link.now() - started >= span_s
+            frames = link.poll() + (link.flush() if last_turn else [])
+            saw_images |= any(frame.image is not None for frame in frames)
+            try:
+                recorder.add(frames)
+            except OSError as error:
+                log.warning("The recording stopped, as it cannot be written: %s.", error.strerror)
+                break
+            if last_turn or (link.fault and not recorder.journal.frames):
+                break
+            if waiting and link.connections:
+                started = link.now()
+            if link.state is State.CONNECTING and link.connections > losses:
+                losses = link.connections
+                log.warning("%s", link.message)
+            progress((link.now() - started) / args.seconds if link.connections else 0.0)
+            link.wait(_TICK_S)
+    if saw_images and args.output.suffix.lower() == ".csv":
+        log.warning("A pose log holds no images. Record to .igs.mha to keep them.")
+
+
+def _cause_of_nothing(link: LinkSource) -> str:
+    if link.fault:
+        return link.message
+    if not link.connections:
+        return f"No server answered at {link.address}. Check the port, and that it is running."
+    return (
+        f"{link.address} sent nothing that the file can hold. Check that the tools are in view, "
+        "and listed in the server's DefaultClientInfo."
+    )
+
+
+def _summary(saved: dict[Path, Recording]) -> Result:
+    (path, recording), *others = saved.items()
+    return {
+        "output": path,
+        "frames": len(recording),
+        "image_size": recording.image_size,
+        "duration_s": recording.duration_s,
+        "transforms": {name: series.valid.sum() for name, series in recording.poses.items()},
+        **({"other_outputs": [other for other, _ in others]} if others else {}),
+    }

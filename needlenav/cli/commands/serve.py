@@ -1,0 +1,41 @@
+"""`needlenav serve`: a recording over OpenIGTLink, as PlusServer would send it."""
+
+import argparse
+import sys
+import time
+from contextlib import closing
+
+from needlenav.cli.arguments import add_recording, load_recording, positive
+from needlenav.cli.stopping import stop_requests
+from needlenav.link.client import DEFAULT_PORT
+from needlenav.link.server import Server, replay
+from needlenav.link.sockets import LOOPBACK
+
+_TICK_S = 0.002
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_recording(parser)
+    parser.add_argument(
+        "--port", type=int, default=DEFAULT_PORT, help="0 takes a free one (default: %(default)s)"
+    )
+    parser.add_argument(
+        "--host",
+        default=LOOPBACK,
+        help="the address to listen on (default: %(default)s, which only this computer can reach)",
+    )
+    parser.add_argument("--speed", type=positive, default=1.0, help="times the recorded pace")
+    ending = parser.add_mutually_exclusive_group()
+    ending.add_argument("--loop", action="store_true", help="repeat, with stamps that go on rising")
+    ending.add_argument("--once", action="store_true", help="exit once a client has had it all")
+
+
+def run(args: argparse.Namespace) -> None:
+    frames = replay(load_recording(args), args.loop)
+    server = Server(frames, args.port, args.host, args.speed)
+    with closing(server), stop_requests() as stop_requested:
+        where = f"{server.host}:{server.port}"
+        print(f"Serving {args.recording} on {where}. Ctrl-C stops.", file=sys.stderr, flush=True)
+        while not stop_requested() and not (args.once and server.served):
+            server.poll()
+            time.sleep(_TICK_S)
