@@ -96,8 +96,7 @@ def test_a_moving_patient_is_followed_through_a_reference_sensor(cli, command, i
     still = written(cli(*command())).positions
     moving = written(cli(*command(poses, fixed))).positions
     assert moving == pytest.approx(map_points(breath, still), abs=1e-3)
-    names = ["--base", "NeedleBaseToReference", "--tip", "TipSensorToReference"]
-    held = written(cli(*command(poses, fixed), *names, "--entry", "EntryToReference")).positions
+    held = written(cli(*command(poses, fixed), "--entry", "EntryToReference")).positions
     assert held == pytest.approx(still, abs=1e-3)
 
 
@@ -144,6 +143,6 @@ def test_what_cannot_be_tracked_is_refused_with_no_output(cli, command, insertio
     assert "millimetres" in cli.refusal(*command(), "--length", 0.2)
     assert "C2,C1,C0" in cli.refusal(*command(), "--model=0.1,0,0.0004")
     assert "entry point's error" in cli.refusal(*command(), "--entry-error", "nan")
-    assert "same frame" in cli.refusal(*command(), "--tip", "TipSensorToReference")
+    assert "not a transform name" in cli.refusal(*command(), "--tip", "Tip")
     assert not (tmp_path / "tips.csv").exists()
     assert cli(*command(base_only), "--method", "model")["valid_frames"] == len(insertion.recording)

@@ -30,6 +30,7 @@ class Scene:
     prior_scale: float = 1.5
     deep_scale: float = 1.0
     stops: tuple[tuple[float, float], ...] = ()
+    end_mm: float = _END_MM
     dropouts: bool = False
     noise_scale: float = 1.0
     bias_scale: float = 1.0
@@ -121,7 +122,7 @@ def _hand(rng: np.random.Generator, scene: Scene) -> tuple[Floats, Floats, Float
     """Times, inserted lengths and the base's roll."""
     speed = rng.uniform(22, 34)
     knots = [(0.0, _START_MM, 0.0), (0.5, _START_MM, 0.0)]
-    for goal_mm, turn_deg in (*scene.stops, (_END_MM, 0.0)):
+    for goal_mm, turn_deg in (*scene.stops, (scene.end_mm, 0.0)):
         time, at_mm, roll = knots[-1]
         time += abs(goal_mm - at_mm) / speed
         knots += [(time, goal_mm, roll), (time + 0.3, goal_mm, roll)]

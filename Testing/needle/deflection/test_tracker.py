@@ -224,7 +224,7 @@ def test_the_shaft_keeps_the_bend_that_was_cut_before_the_bevel_turned():
 
 
 def test_the_path_ahead_foretells_the_tip_better_than_the_model():
-    misses = {"adaptive": [], "model": []}
+    misses, claims = {"model": [], "adaptive": []}, []
     for seed in range(4):
         for method, found in misses.items():
             run = Run(seed)
@@ -232,6 +232,8 @@ def test_the_path_ahead_foretells_the_tip_better_than_the_model():
             path = run.tracker.path_ahead()
             assert path[0] == pytest.approx(run.tracker.estimate.tip_mm)
             found.append(distances_to(run.truth.tip_mm[-1:], path)[0])
+        claims.append(run.tracker.sigma_ahead_mm(run.truth.inserted_mm[-1] - 110))
+    assert 1 / 1.5 < rms(misses["adaptive"]) / rms(claims) < 1.5
     assert rms(misses["adaptive"]) < 0.5 * rms(misses["model"])
 
 

@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=arguments.output_path, required=True, metavar="POSES.csv"
     )
-    names = parser.add_argument_group("transforms, which must all end in the result's frame")
+    names = parser.add_argument_group("transforms; the result is in the frame that --entry ends in")
     names.add_argument("--base", default=Inputs.base, metavar="AToB", help="%(default)s")
     names.add_argument("--tip", default=Inputs.tip, metavar="AToB", help="%(default)s")
     names.add_argument("--entry", default=Inputs.entry, metavar="AToB", help="%(default)s")

@@ -48,6 +48,12 @@ class AdaptiveFilter(NeedleTracker):
         self._usual = (0.0, 0.0, 0.0)
         self._sums, self._weights = [0.0, 0.0, 0.0], [0.0, 0.0, 0.0]
 
+    def sigma_ahead_mm(self, advance_mm: float) -> float:
+        if self.estimate is None or not self.estimate.in_entry:
+            return super().sigma_ahead_mm(advance_mm)
+        there = self._track.place(self._hub.inserted()[0] + advance_mm)
+        return max(math.sqrt(there.covariance.trace()), self.estimate.sigma_mm)
+
     def _step(
         self, step_s: float, based: bool, reading: Reading | None, fix: TipFix | None
     ) -> TipEstimate | None:

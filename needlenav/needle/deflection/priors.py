@@ -104,7 +104,7 @@ def _covariance(needle: Needle, curvature: Floats, tissue: _Tissue, setup: _Setu
 
     variances = np.zeros(SIZE)
     variances[SLOPE] = (0.2 * slope) ** 2 + (10 * tissue.stray) ** 2
-    variances[TILT] = setup.tilt_rad**2
+    variances[TILT] = setup.tilt_rad**2 + (needle.entry_error_mm / needle.length_mm) ** 2
     shift = setup.shift_mm**2 + needle.entry_error_mm**2 / 3
     step = (MODEL_ERROR * needle.model(0.0)) ** 2 / 2
     variances[SHIFT] = shift + step, shift + step, shift + setup.length_mm**2

@@ -22,25 +22,25 @@ _LARGEST_MISMATCH_MM = 5.0
 
 @dataclass(frozen=True)
 class Inputs:
-    """The transforms to track from, each resolved through the graph of frames. All three end in
-    one frame, which is also the result's. `quality` names a transform, and the axis of its
-    translation, that holds the tip sensor's signal quality."""
+    """The transforms to track from. Each is resolved through the graph of frames into the one in
+    which `entry` ends, the `world`. `quality` names a transform, and the axis of its translation,
+    that holds the tip sensor's signal quality."""
 
     base: str = "NeedleBaseToTracker"
     tip: str = "TipSensorToTracker"
     entry: str = "EntryToTracker"
     quality: tuple[str, int] | None = None
 
-    def __post_init__(self) -> None:
-        if len({split_name(name)[1] for name in (self.base, self.tip, self.entry)}) > 1:
-            raise Refusal(
-                f"{self.base}, {self.tip} and {self.entry} must all end in the same frame. "
-                "Rename them so; each is resolved through the known transforms."
-            )
+    @property
+    def world(self) -> str:
+        return split_name(self.entry)[1]
 
     @property
     def output(self) -> str:
-        return f"NeedleTipTo{split_name(self.entry)[1]}"
+        return f"NeedleTipTo{self.world}"
+
+    def in_world(self, name: str) -> str:
+        return f"{split_name(name)[0]}To{self.world}"
 
 
 def track_recording(
@@ -58,7 +58,7 @@ def track_recording(
     require_rigid(inputs.entry, entry.matrices[entry.valid])
     entries = pose(nearest_rotation(entry.rotations), entry.positions)
     unused = PoseSeries.of(times, entry.matrices, valid=False)
-    base = recording.per_frame(inputs.base, fixed) if tracker.uses_base else unused
+    base = recording.per_frame(inputs.in_world(inputs.base), fixed) if tracker.uses_base else unused
     require_rigid(inputs.base, base.matrices[base.valid])
     tip = _tip_sensor(recording, inputs, fixed) if tracker.uses_tip_sensor else unused
     bases, tips = invert(entries) @ base.matrices, map_points(invert(entries), tip.positions)
@@ -77,6 +77,8 @@ def track_recording(
     if tracker.uses_base and tracker.uses_tip_sensor and has_base.any() != has_tip.any():
         unseen = inputs.tip if has_base.any() else inputs.base
         log.warning("%s is never valid, so the tip rests on the other sensor alone.", unseen)
+    if base.sigma_mm is not None:
+        sigma_mm = np.hypot(sigma_mm, np.nan_to_num(base.sigma_mm))
     return PoseSeries.of(times, entries @ tip_to_entry, entry.valid, sigma_mm=sigma_mm)
 
 
@@ -101,13 +103,13 @@ def _latest(recording: Recording, name: str, fixed: Fixed) -> PoseSeries:
 
 
 def _tip_sensor(recording: Recording, inputs: Inputs, fixed: Fixed) -> PoseSeries:
-    if find_chain(inputs.tip, [*fixed, *recording.poses]) is None:
+    if find_chain(inputs.in_world(inputs.tip), [*fixed, *recording.poses]) is None:
         raise Refusal(
             f"{inputs.tip} is not available; the recording has "
             f"{', '.join(recording.poses) or 'no transforms'}. Name the tip sensor's transform, or "
             "use the method 'model', which needs none."
         )
-    return recording.per_frame(inputs.tip, fixed)
+    return recording.per_frame(inputs.in_world(inputs.tip), fixed)
 
 
 def _quality(recording: Recording, inputs: Inputs, tip: PoseSeries) -> list[float]:

@@ -11,7 +11,7 @@ from needlenav.arrays import Floats
 from needlenav.errors import Refusal
 from needlenav.geometry.rigid import nearest_rotation, pose, unit
 from needlenav.needle.deflection.hub import Hub
-from needlenav.needle.deflection.needle import Needle
+from needlenav.needle.deflection.needle import MODEL_ERROR, Needle
 from needlenav.needle.deflection.noise import Jitter
 
 LONGEST_COAST_S = 0.5
@@ -166,6 +166,16 @@ class NeedleTracker(ABC):
             np.linspace(min(self._hub.inserted()[0], length_mm), length_mm, CURVE_POINTS)
         )
         return ahead + (now.tip_mm - ahead[0])
+
+    def sigma_ahead_mm(self, advance_mm: float) -> float:
+        """The predicted RMS error of the path, this far beyond the tip."""
+        if self.estimate is None:
+            return math.nan
+        needle = self.needle
+        start = max(self._hub.inserted()[0], 0.0) if self.estimate.in_entry else 0.0
+        bend_mm = needle.model(min(start + advance_mm, needle.length_mm)) - needle.model(start)
+        doubt = MODEL_ERROR if self.estimate.in_entry else 1.0
+        return math.hypot(self.estimate.sigma_mm, doubt * bend_mm)
 
     @abstractmethod
     def _step(

@@ -1,0 +1,81 @@
+"""The page that is open during an insertion."""
+
+from typing import Any
+
+from needlenav.panel.page import Page
+from needlenav.panel.source_picker import BAD, GOOD
+from needlenav.scene.feed import SIMULATOR
+from NeedleTrackingLib.wiring import GUIDES
+
+_IDLE, _DOUBTFUL = "#707070", "#b86e00"
+_NOTHING = "–"
+
+
+class NavigatePage(Page):
+    title = "Navigate"
+    ui_file = "Navigate.ui"
+
+    def setup(self) -> None:
+        ui, logic = self.ui, self.logic
+        ui.guideBox.addItems([guide.label for guide in GUIDES])
+        self.bind_to(ui.guideBox, lambda: logic.guide_label, self._choose_guide)
+        self.bind_transform(ui.probeBox, "probe")
+        self.bind(ui.correctedBox, "use_corrected")
+        self.bind(ui.mapPath, "distortion_map")
+        self.on_click(ui.startButton, self._start_or_stop)
+        self.on_click(ui.placeButton, logic.place_target)
+        self.on_click(ui.fileButton, self._track_file)
+        ui.targetBox.connect("currentNodeChanged(vtkMRMLNode*)", self._choose_target)
+
+    def refresh(self) -> None:
+        ui, logic = self.ui, self.logic
+        status, warnings = logic.status, logic.warnings()
+        needle, aim = status.needle, status.aim
+        ui.startButton.text = "Stop" if logic.running else "Start"
+        ui.fileButton.visible = logic.feed.recording is not None
+        ui.guideBox.enabled = ui.inputsBox.enabled = not logic.running
+        self._show_state(needle is not None, bool(warnings))
+        ui.warningLabel.text, ui.warningLabel.visible = "\n".join(warnings), bool(warnings)
+        ui.sigmaLabel.text = f"± {needle.sigma_mm:.2g} mm" if needle else _NOTHING
+        ui.planeLabel.text = status.offset.text() if status.offset else _NOTHING
+        ui.distanceLabel.text = (aim and aim.distance_text()) or _NOTHING
+        ui.missLabel.text = (aim and aim.miss_text()) or _NOTHING
+        if ui.targetBox.currentNode() is not logic.target:
+            blocked = ui.targetBox.blockSignals(True)
+            ui.targetBox.setCurrentNode(logic.target)
+            ui.targetBox.blockSignals(blocked)
+
+    def _show_state(self, tracked: bool, doubtful: bool) -> None:
+        if not self.logic.running:
+            text, colour = "End of the recording" if tracked else "Not running", _IDLE
+        elif tracked:
+            text, colour = "Tracking", _DOUBTFUL if doubtful else GOOD
+        else:
+            text, colour = "Needle lost", BAD
+        style = f"background: {colour}; color: white; font-weight: bold; padding: 8px;"
+        self.ui.stateLabel.text = text
+        if self.ui.stateLabel.styleSheet != style:
+            self.ui.stateLabel.styleSheet = style
+
+    def _choose_guide(self, label: str) -> None:
+        self.logic.configure(guide=label)
+        if self.logic.feed.kind == SIMULATOR:
+            self.logic.use_simulator(label)
+
+    def _choose_target(self, node: Any) -> None:
+        # While a scene loads or closes the box loses its node, which is no choice of the user's.
+        if not self.logic.scene.IsBatchProcessing():
+            self.logic.set_target(node)
+
+    def _start_or_stop(self) -> None:
+        if self.logic.running:
+            self.logic.stop()
+        else:
+            self.logic.start()
+
+    def _track_file(self) -> None:
+        path = self.ask_save_path("Save the needle's poses", "Pose log (*.csv)", "needle-tip.csv")
+        if path:
+            with self.progress("Tracking the needle") as progress:
+                tips = self.logic.track(output=path, progress=progress)
+            self.say(f"The needle was found in {tips.valid.sum()} of {len(tips)} frames. Saved.")

@@ -1,0 +1,10 @@
+"""The module's tabs."""
+
+from needlenav.panel.page import Page
+from NeedleTrackingLib.deflection_page import DeflectionPage
+from NeedleTrackingLib.navigate_page import NavigatePage
+
+TASKS: dict[str, list[type[Page]]] = {
+    "Navigate": [NavigatePage],
+    "Needle": [DeflectionPage],
+}

@@ -1,0 +1,90 @@
+"""The overlay's shapes, as VTK geometry that is moved in place rather than built anew."""
+
+from typing import Any
+
+import numpy as np
+from vtkmodules.util import numpy_support
+from vtkmodules.vtkCommonCore import vtkPoints
+from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkPolyData
+from vtkmodules.vtkFiltersSources import vtkSphereSource
+
+from needlenav.arrays import Floats
+
+_SEGMENTS = 48
+_ANGLES = 2 * np.pi * (np.arange(2 * _SEGMENTS) + 1 >> 1) / _SEGMENTS
+_CIRCLE = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
+_DRAWN = np.arange(2 * _SEGMENTS) // 4 % 2 == 0
+_DASHED_CIRCLE = np.vstack([_CIRCLE[_DRAWN]] * 2)
+_DASHES = 40
+_HOLDS_95_IN_2D, _HOLDS_95_IN_3D = 2.448, 2.796
+
+
+class Shape:
+    """Geometry with a fixed number of points."""
+
+    def __init__(self, data: Any) -> None:
+        self.data = data
+        self.points = numpy_support.vtk_to_numpy(data.GetPoints().GetData())
+
+    def move(self, points: Floats) -> None:
+        self.points[:] = points
+        self.data.GetPoints().Modified()
+        self.data.Modified()
+
+
+def segments(count: int) -> Shape:
+    """Separate lines, each between two successive points."""
+    data, points, lines = vtkPolyData(), vtkPoints(), vtkCellArray()
+    points.SetData(numpy_support.numpy_to_vtk(np.zeros((2 * count, 3)), deep=True))
+    for index in range(count):
+        lines.InsertNextCell(2, (2 * index, 2 * index + 1))
+    data.SetPoints(points)
+    data.SetLines(lines)
+    return Shape(data)
+
+
+class Ring:
+    def __init__(self) -> None:
+        self.shape = segments(_SEGMENTS)
+
+    def circle(self, centre_mm: Floats, axes: Floats, radius_mm: float, dashed: bool) -> None:
+        """`axes` (3, 2) span its plane."""
+        self.shape.move(centre_mm + (_DASHED_CIRCLE if dashed else _CIRCLE).dot(radius_mm * axes.T))
+
+    def ellipse(self, centre_mm: Floats, axes: Floats, covariance: Floats) -> None:
+        """The outline that holds 95% of a Gaussian's shadow on that plane."""
+        root = _root(axes.T.dot(covariance).dot(axes))
+        self.shape.move(centre_mm + _CIRCLE.dot(_HOLDS_95_IN_2D * axes.dot(root).T))
+
+
+class Ellipsoid:
+    def __init__(self) -> None:
+        source = vtkSphereSource()
+        source.SetRadius(1.0)
+        source.SetThetaResolution(24)
+        source.SetPhiResolution(13)
+        source.Update()
+        self.shape = Shape(source.GetOutput())
+        self._unit = self.shape.points.astype(float)
+
+    def enclose(self, centre_mm: Floats, covariance: Floats) -> None:
+        """The surface that holds 95% of a Gaussian."""
+        self.shape.move(centre_mm + self._unit.dot(_HOLDS_95_IN_3D * _root(covariance)))
+
+
+class DashedLine:
+    def __init__(self) -> None:
+        self.shape = segments(_DASHES)
+
+    def along(self, line_mm: Floats) -> None:
+        """`line_mm` (N, 3) is evenly spaced. The dashes start one gap after its first point."""
+        at = np.arange(1, 2 * _DASHES + 1) * ((len(line_mm) - 1) / (2 * _DASHES))
+        before = np.minimum(at.astype(int), len(line_mm) - 2)
+        start = line_mm[before]
+        self.shape.move(start + (at - before)[:, None] * (line_mm[before + 1] - start))
+
+
+def _root(covariance: Floats) -> Floats:
+    """The symmetric square root, which turns nothing and so keeps a sphere's normals usable."""
+    variances, directions = np.linalg.eigh(covariance)
+    return (directions * np.sqrt(np.maximum(variances, 0.0))).dot(directions.T)
