@@ -95,7 +95,8 @@ class Medium:
 
 
 WATER = Medium()
-TISSUE = Medium(1540.0, 0.7, 0.05)
+TISSUE = Medium(1540.0, 0.8, 0.02)
+UNEVEN_TISSUE = Medium(1540.0, 0.7, 0.05)
 OBSTRUCTED = Medium(
     shadowed=(0, 1, 8, 9), echoes=(Echo((0.0, 35.0, 70.0), 2.0, (2, 3, 4, 10, 11, 12)),)
 )

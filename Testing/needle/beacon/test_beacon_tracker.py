@@ -6,7 +6,7 @@ import pytest
 from needlenav import Refusal
 from needlenav.needle.beacon import METHODS, beacon_tracker, track_beacon, train_beacon
 from needlenav.simulation import beacon as simulation
-from needlenav.simulation.beacon import OBSTRUCTED, TISSUE, WATER, Echo, Medium
+from needlenav.simulation.beacon import OBSTRUCTED, TISSUE, UNEVEN_TISSUE, WATER, Echo, Medium
 from Testing.needle.beacon import scenes
 from Testing.needle.beacon.scenes import DEVICE, ELEMENTS, insertion, model, tracked
 
@@ -20,8 +20,13 @@ def assess(recording, **options):
 
 @pytest.mark.parametrize(
     ("medium", "median_mm", "p95_mm"),
-    [(WATER, 0.095, 0.17), (TISSUE, 0.21, 0.55), (OBSTRUCTED, 0.10, 0.18)],
-    ids=["water", "tissue", "obstructed"],
+    [
+        (WATER, 0.095, 0.17),
+        (TISSUE, 0.21, 0.55),
+        (UNEVEN_TISSUE, 0.21, 0.55),
+        (OBSTRUCTED, 0.10, 0.18),
+    ],
+    ids=["water", "tissue", "uneven tissue", "obstructed"],
 )
 def test_the_tip_is_accurate_and_its_sigma_honest(medium, median_mm, p95_mm):
     median, p95, lost, ratio = assess(

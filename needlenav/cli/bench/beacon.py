@@ -15,6 +15,7 @@ from needlenav.simulation import beacon as simulation
 _MEDIA = {
     "water": simulation.WATER,
     "tissue": simulation.TISSUE,
+    "uneven tissue": simulation.UNEVEN_TISSUE,
     "shadows and echo": simulation.OBSTRUCTED,
 }
 _ROLES = {
