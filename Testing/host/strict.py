@@ -104,7 +104,7 @@ class StrictClass:
 
 
 def _connect(thing, signature, callback):
-    signal = getattr(thing, "signatures", {}).get(signature)
+    signal = getattr(type(thing), "signatures", {}).get(signature)
     if signal is None:
         if thing.metaObject().indexOfSignal(signature) < 0:
             raise AttributeError(f"{type(thing).__name__} has no signal {signature}")

@@ -59,6 +59,15 @@ class Views:
             x, y = renderer.GetDisplayPoint()[:2]
         return np.array([x, self._view(name).render_window().GetSize()[1] - 1 - y])
 
+    def click(self, point):
+        """A left click in the red view, on a world point."""
+        column, row = np.round(self.pixel_of("Red", point)).astype(int).tolist()
+        interactor = self.slice.interactor()
+        interactor.SetEventPosition(column, SIZE[1] - 1 - row)
+        interactor.MouseMoveEvent()
+        interactor.LeftButtonPressEvent()
+        interactor.LeftButtonReleaseEvent()
+
     def look_at(self, centre, from_offset, up):
         """Aim the 3D view's camera."""
         camera = self.three_d.get_camera_node()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -32,10 +32,14 @@ def load_form(path: str) -> tuple[Any, Any]:
 
 
 class Page:
-    """A subclass names its title and its file in the module's Resources/UI."""
+    """A subclass names its title and its file in the module's Resources/UI.
+
+    A `skippable` page offers Skip while something stands in the way of Next.
+    """
 
     title = ""
     ui_file = ""
+    skippable = False
 
     def __init__(self, widget: ModuleWidget) -> None:
         self.widget = widget
@@ -87,6 +91,15 @@ class Page:
             Binding(box, read, lambda value: self.widget.attempt(lambda: write(value)))
         )
 
+    def bind_choice(self, box: Any, setting: str, labels: Mapping[Any, str]) -> None:
+        """A combo box that shows a label for each of a setting's values."""
+        offer(box, list(labels.values()))
+        self.bind_to(
+            box,
+            lambda: labels[getattr(self.logic.settings, setting)],
+            lambda _: self.logic.configure(**{setting: list(labels)[box.currentIndex]}),
+        )
+
     def bind_transform(self, box: Any, setting: str) -> None:
         """A combo box that offers the source's transforms, and takes any other `AToB` too."""
         box.editable = True
@@ -107,7 +120,7 @@ class Page:
 
     def show_plot(self, chart: Any) -> None:
         # Without a main window there is no layout to show it in.
-        if slicer.app.layoutManager() is not None:
+        if chart is not None and slicer.app.layoutManager() is not None:
             slicer.modules.plots.logic().ShowChartInLayout(chart)
 
     @contextmanager

@@ -1,6 +1,7 @@
 """The base of the tests that "Reload and Test" runs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import slicer
@@ -38,6 +39,16 @@ class ModuleTest(ScriptedLoadableModuleTest):
                 finally:
                     self.tearDown()
         self.delayDisplay("Test passed")
+
+    @contextmanager
+    def default_settings(self, logic: ModuleLogic[Any]) -> Iterator[None]:
+        """The user's settings outlast the closing of the scene, so they are set aside here."""
+        theirs = vars(logic.settings)
+        logic.configure(**vars(logic.defaults))
+        try:
+            yield
+        finally:
+            logic.configure(**theirs)
 
     def play(
         self, logic: ModuleLogic[Any], seconds: float, until: Callable[[], object] | None = None

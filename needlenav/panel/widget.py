@@ -149,6 +149,7 @@ class ModuleWidget(ScriptedLoadableModuleWidget):
         self.tabs.connect("currentChanged(int)", self._on_tab)
         self.ui.backButton.connect("clicked()", lambda: self._turn_by(-1))
         self.ui.nextButton.connect("clicked()", lambda: self._turn_by(1))
+        self.ui.skipButton.connect("clicked()", lambda: self._turn_by(1))
 
     def _on_tab(self, index: int) -> None:
         if list(self.pages)[index] != self._task:
@@ -162,6 +163,7 @@ class ModuleWidget(ScriptedLoadableModuleWidget):
         obstacle = "" if is_last else self.page.obstacle()
         self.ui.nextButton.enabled = not (is_last or obstacle)
         self.ui.obstacleLabel.text = obstacle
+        self.ui.skipButton.visible = bool(obstacle) and self.page.skippable
 
     def _on_changed(self) -> None:
         if not self._ready:

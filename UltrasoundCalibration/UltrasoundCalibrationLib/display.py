@@ -1,0 +1,72 @@
+"""What the wizard draws in the red slice view: the image, and marks on it."""
+
+import numpy as np
+
+from needlenav.arrays import Floats, Mask, Pixels
+from needlenav.calibration.traces import Region
+from needlenav.scene import calibration, image, nodes
+from needlenav.scene.nodes import Node, Scene, Style
+
+TRACE, TARGET, CROSSING = "Detected trace", "Next grid target", "Tracked pointer crossing"
+REGION = "Region of interest"
+
+_STYLES = {
+    TRACE: Style((1.0, 0.85, 0.1), 7.0, "Cross2D"),
+    TARGET: Style((0.2, 0.75, 1.0), 12.0, "Square2D", 0.45),
+    CROSSING: Style((0.2, 0.9, 1.0), 9.0, "StarBurst2D"),
+}
+_REGION_STYLE = Style((1.0, 0.55, 0.1), 0.1)
+
+
+class Display:
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+        self._parent: Node | None = None
+
+    def show_flat(self, pixels: Pixels, region: Region | None) -> None:
+        """The image in pixels, as long as its place is not known or does not matter."""
+        self._parent = None
+        image.follow_image(self._scene, image.write_image(self._scene, pixels))
+        self._show_region(region)
+
+    def show_placed(
+        self, pixels: Pixels, image_to_probe: Floats, probe_to_world: Floats, probe: str
+    ) -> None:
+        volume = image.place_image(self._scene, pixels, image_to_probe, probe_to_world, probe)
+        image.follow_image(self._scene, volume)
+        self._parent = volume.GetParentTransformNode()
+
+    def mark(self, name: str, pixel: Floats | None) -> None:
+        """A pixel that is None or NaN takes the mark away."""
+        if pixel is None or not np.isfinite(pixel).all():
+            self._hide(name)
+        else:
+            calibration.write_marks(self._scene, name, pixel, self._parent, _STYLES[name])
+
+    def show_traces(self, pixels: Floats, used: Mask, most: int) -> None:
+        calibration.write_traces(self._scene, pixels, used, self._parent, most)
+
+    def clear_marks(self) -> None:
+        for name in (*_STYLES, REGION, calibration.TRACES, calibration.REJECTED_TRACES):
+            self._hide(name)
+
+    def clear(self) -> None:
+        self.clear_marks()
+        image.hide_image(self._scene)
+
+    def _hide(self, name: str) -> None:
+        nodes.set_visible(nodes.find_node(self._scene, name), False)
+
+    def _show_region(self, region: Region | None) -> None:
+        if region is None:
+            self._hide(REGION)
+            return
+        shares = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]])
+        corners = np.pad(np.add(region[:2], shares * region[2:]) - 0.5, ((0, 0), (0, 1)))
+        node = nodes.find_node(self._scene, REGION)
+        if node is None or not np.array_equal(nodes.read_points(node), corners):
+            node = nodes.write_curve(self._scene, REGION, corners, style=_REGION_STYLE)
+            display = node.GetDisplayNode()
+            display.SetLineDiameter(max(region[2:]) / 150)
+            display.SetVisibility3D(False)
+        nodes.set_visible(node, True)

@@ -1,0 +1,71 @@
+"""What the user has chosen. It is kept in the parameter node."""
+
+from dataclasses import dataclass
+
+from needlenav.calibration.traces import Region
+from needlenav.errors import Refusal
+from needlenav.geometry.frames import split_name
+
+_CHOICES = {"spatial_mode": ("wave", "grid"), "temporal_target": ("pointer", "wall")}
+
+
+@dataclass(frozen=True)
+class CalibrationSettings:
+    """A pixel size of 0 is fitted. `region` is (column, row, width, height), or () for all."""
+
+    probe: str = "ProbeToTracker"
+    pointer: str = "PointerToTracker"
+    countdown_s: float = 3.0
+    spatial_mode: str = "wave"
+    target_error_mm: float = 0.3
+    pixel_width_mm: float = 0.0
+    pixel_height_mm: float = 0.0
+    region: tuple[int, ...] = ()
+    temporal_target: str = "pointer"
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise Refusal(f"Set {name} to {' or '.join(map(repr, choices))}.")
+        if min(self.countdown_s, self.pixel_width_mm, self.pixel_height_mm) < 0:
+            raise Refusal("Neither the countdown nor the pixel size can be negative.")
+        if self.target_error_mm <= 0:
+            raise Refusal("Set target_error_mm above zero.")
+        if len(self.region) not in (0, 4) or any(type(part) is not int for part in self.region):
+            raise Refusal("Give the region as four whole numbers: column, row, width and height.")
+
+    @property
+    def roi(self) -> Region | None:
+        return Region(*self.region) if self.region else None
+
+    @property
+    def spacing_mm(self) -> tuple[float, float] | None:
+        """With only one of the two given, the pixels are square."""
+        width, height = self.pixel_width_mm, self.pixel_height_mm
+        return (width or height, height or width) if width or height else None
+
+    @property
+    def pointer_to_probe(self) -> str:
+        pointer, probe = split_name(self.pointer)[0], split_name(self.probe)[0]
+        if pointer == probe:
+            raise Refusal("The pointer and the probe are the same tool. Choose another for one.")
+        return f"{pointer}To{probe}"
+
+    @property
+    def pointer_frame(self) -> str:
+        return _tool_frame(self.pointer)
+
+    @property
+    def probe_frame(self) -> str:
+        return _tool_frame(self.probe)
+
+    @property
+    def moving_tool(self) -> str:
+        """What moves in a temporal calibration."""
+        return self.pointer_to_probe if self.temporal_target == "pointer" else self.probe
+
+
+def _tool_frame(name: str) -> str:
+    """A distortion-corrected tool is still the same piece of hardware, with the same frame."""
+    frame = split_name(name)[0]
+    return frame.removeprefix("Corrected") or frame

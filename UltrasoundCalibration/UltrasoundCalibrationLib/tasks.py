@@ -1,0 +1,11 @@
+"""The module's tabs, and the pages of each."""
+
+from collections.abc import Mapping, Sequence
+
+from needlenav.panel.page import Page
+from UltrasoundCalibrationLib.pages.spatial import SpatialPage
+from UltrasoundCalibrationLib.pages.steps import PointerPage, SourcePage, TemporalPage, VerifyPage
+
+TASKS: Mapping[str, Sequence[type[Page]]] = {
+    "Probe": [SourcePage, PointerPage, SpatialPage, TemporalPage, VerifyPage],
+}

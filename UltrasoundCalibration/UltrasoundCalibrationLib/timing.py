@@ -1,0 +1,120 @@
+"""The lag between the tracker and the images."""
+
+from collections.abc import Generator
+from dataclasses import replace
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.calibration.temporal import TemporalCalibration, calibrate_temporal
+from needlenav.calibration.traces import Target, TraceFinder
+from needlenav.errors import Refusal
+from needlenav.geometry.series import PoseSeries
+from needlenav.recording import Frame
+from needlenav.scene.calibration import write_temporal
+from UltrasoundCalibrationLib.activity import Collection, PoseStream, Steps, require_one_size
+from UltrasoundCalibrationLib.core import CalibrationCore
+from UltrasoundCalibrationLib.display import TRACE
+
+_GOOD_UNCERTAINTY_S = 0.002
+_SHORTEST_S, _LONGEST_S = 10.0, 30.0
+_FIRST_SOLVE_S, _SOLVE_EVERY_S = 4.0, 2.0
+_LEARN_EVERY_S = 0.17
+_FRAMES_BEFORE_FINDING = 7
+
+
+def target_of(name: str) -> Target:
+    return "wall" if name == "wall" else "pointer"
+
+
+class Timing(Collection):
+    needs_video = True
+
+    def __init__(self, logic: CalibrationCore) -> None:
+        super().__init__(logic)
+        self._target = target_of(self.settings.temporal_target)
+        self.instruction = "Move the probe up and down" if self._is_wall else "Move to and fro"
+        self.tools = [PoseStream(logic.feed, self.settings.moving_tool)]
+        self._finder: TraceFinder | None = None
+        self._shape: tuple[int, ...] = ()
+        self._times: list[float] = []
+        self._pixels: list[Floats] = []
+        self._pose_times: list[float] = []
+        self._poses: list[Floats] = []
+        self._learned, self._learned_at = 0, -np.inf
+        self._assessing: Steps | None = None
+        self._assess_at_s, self._is_good = _FIRST_SOLVE_S, False
+        self._began_at: float | None = None
+
+    @property
+    def _is_wall(self) -> bool:
+        return self._target == "wall"
+
+    def start(self) -> None:
+        super().start()
+        if self.simulated:
+            bench = self.logic.user.bench
+            self.logic.user.perform(bench.over_floor() if self._is_wall else bench.to_and_fro())
+
+    def on_frames(self, frames: list[Frame]) -> None:
+        super().on_frames(frames)
+        images = [frame.image for frame in frames if frame.image is not None]
+        if images and self.logic.running:
+            self.logic.display.show_flat(images[-1], self.settings.roi)
+            self.logic.display.mark(TRACE, self._pixels[-1] if self._pixels else None)
+
+    def prepare(self, frame: Frame) -> None:
+        if frame.image is None:
+            return
+        if self._finder is None:
+            self._shape = frame.image.shape
+            self._finder = TraceFinder((self._shape[1], self._shape[0]), self.settings.roi)
+        require_one_size(self._shape, frame.image.shape)
+        if abs(frame.time - self._learned_at) >= _LEARN_EVERY_S:
+            self._finder.learn(frame.image)
+            self._learned, self._learned_at = self._learned + 1, frame.time
+
+    def add(self, frame: Frame) -> None:
+        self.prepare(frame)
+        for time, pose in self.tools[0].samples(frame):
+            self._pose_times.append(time)
+            self._poses.append(np.full((4, 4), np.nan) if pose is None else pose)
+        if frame.image is not None and self._finder and self._learned >= _FRAMES_BEFORE_FINDING:
+            self._times.append(frame.time)
+            self._pixels.append(self._finder.find(frame.image, self._target))
+
+    def is_enough(self) -> bool:
+        now = self.logic.feed.now()
+        self._began_at = now if self._began_at is None else self._began_at
+        duration_s = now - self._began_at
+        self.status = replace(self.status, coverage=min(duration_s / _SHORTEST_S, 1.0))
+        if self._assessing is None and duration_s >= self._assess_at_s:
+            self._assessing, self._assess_at_s = self._assess(), duration_s + _SOLVE_EVERY_S
+        if self._assessing is not None and next(self._assessing, True):
+            self._assessing = None
+        return duration_s >= (_SHORTEST_S if self._is_good else _LONGEST_S)
+
+    def solve(self) -> Steps:
+        result = yield from self._fit()
+        yield
+        write_temporal(self.logic.scene, result, self.simulated)
+
+    def stop(self) -> None:
+        super().stop()
+        self.logic.display.mark(TRACE, None)
+
+    def _fit(self) -> Generator[None, None, TemporalCalibration]:
+        tool = PoseSeries.of(self._pose_times, self._poses)
+        yield
+        return calibrate_temporal(np.array(self._times), np.reshape(self._pixels, (-1, 2)), tool)
+
+    def _assess(self) -> Steps:
+        try:
+            result = yield from self._fit()
+        except Refusal as refusal:
+            self._is_good = False
+            self.status = replace(self.status, estimate="", advice=str(refusal))
+            return
+        self._is_good = result.uncertainty_s <= _GOOD_UNCERTAINTY_S
+        estimate = f"Lag {1e3 * result.tracker_lag_s:.1f} ± {1e3 * result.uncertainty_s:.1f} ms"
+        self.status = replace(self.status, estimate=estimate, advice="")

@@ -1,0 +1,210 @@
+"""The two ways to collect traces for the spatial calibration: a wave, and the paper's grid."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from needlenav.arrays import Pixels
+from needlenav.calibration.grid import GridCollector
+from needlenav.calibration.samples import KeptImages, TraceSamples
+from needlenav.calibration.spatial import SpatialCalibration, SpatialOptions
+from needlenav.calibration.spread import LEAST_TRACES
+from needlenav.calibration.traces import TraceFinder
+from needlenav.calibration.wave import WaveCollector
+from needlenav.errors import Refusal
+from needlenav.recording import Frame
+from UltrasoundCalibrationLib.activity import Collection, PoseStream, Steps, require_one_size
+from UltrasoundCalibrationLib.core import CalibrationCore
+from UltrasoundCalibrationLib.display import TARGET, TRACE
+from UltrasoundCalibrationLib.spatial_work import SpatialWork
+
+_DRAW_EVERY_S = 0.5
+_MOST_DRAWN_LIVE = 120
+_LEARN_EVERY_S = 0.3
+_LEAST_BACKGROUND_FRAMES = 3
+_PATIENCE_S = 4.0
+
+
+class Tracing(Collection):
+    """`work` holds the traces from when the collection stops, however it stops."""
+
+    needs_video = True
+
+    def __init__(self, logic: CalibrationCore) -> None:
+        super().__init__(logic)
+        self.pointer = logic.pointer(self.simulated)
+        self.tools = [PoseStream(logic.feed, self.settings.pointer_to_probe)]
+        self.work: SpatialWork | None = None
+        self._shown: Pixels | None = None
+        self._trace = np.full(2, np.nan)
+        self._notes: dict[str, str] = {}
+
+    def samples(self) -> TraceSamples | None:
+        raise NotImplementedError
+
+    def on_frames(self, frames: list[Frame]) -> None:
+        if self.collecting and self._notes and self.logic.feed.image_notes != self._notes:
+            raise Refusal("The image's size or depth changed. Keep them fixed, and start again.")
+        super().on_frames(frames)
+        latest = self.logic.feed.monitor.image
+        if self.work is None and latest is not None and latest is not self._shown:
+            self._shown, self._notes = latest, self.logic.feed.image_notes
+            self.draw(latest)
+
+    def draw(self, image: Pixels) -> None:
+        self.logic.display.show_flat(image, self.settings.roi)
+        self.logic.display.mark(TRACE, self._trace)
+
+    def solve(self) -> Steps:
+        self._keep()
+        if self.work is None:
+            raise Refusal("No images have arrived. Check that the source sends the video.")
+        yield from self.work.solve()
+
+    def stop(self) -> None:
+        super().stop()
+        self._keep()
+        self.logic.display.mark(TARGET, None)
+
+    def show_result(self, result: SpatialCalibration) -> None:
+        estimate = f"Predicted error {result.predicted_error_mm:.2f} mm"
+        self.status = replace(self.status, estimate=estimate, advice=result.advice)
+
+    def _keep(self) -> None:
+        if self.work is None and (samples := self.samples()) is not None and len(samples):
+            probe = self.logic.feed.resolve(self.settings.probe)
+            self.work = SpatialWork(self.logic, samples, self.simulated, self._notes, probe)
+
+
+class Waving(Tracing):
+    instruction = "Wave the pointer"
+
+    def __init__(self, logic: CalibrationCore) -> None:
+        super().__init__(logic)
+        self._wave: WaveCollector | None = None
+        self._size = (0, 0)
+        self._images = KeptImages()
+        self._drawn_at = -np.inf
+
+    def start(self) -> None:
+        super().start()
+        if self.simulated:
+            self.logic.user.perform(self.logic.user.bench.wave())
+
+    def add(self, frame: Frame) -> None:
+        if self._wave is None and frame.image is not None:
+            self._size = frame.image.shape[1], frame.image.shape[0]
+            options = SpatialOptions(self._size, self.settings.spacing_mm)
+            self._wave = WaveCollector(self.pointer, options, self.settings.roi)
+        if self._wave is None:
+            return
+        for time, pose in self.tools[0].samples(frame):
+            self._wave.add_pose(time, pose)
+        if frame.image is not None:
+            index = len(self._wave.times)
+            self._trace = self._wave.add_image(frame.time, frame.image)
+            self._images.add(index, frame.image)
+
+    def is_enough(self) -> bool:
+        wave = self._wave
+        return wave is not None and (wave.is_full or wave.is_good(self.settings.target_error_mm))
+
+    def draw(self, image: Pixels) -> None:
+        super().draw(image)
+        wave, now = self._wave, self.logic.feed.now()
+        if wave is None or now - self._drawn_at < _DRAW_EVERY_S:
+            return
+        self._drawn_at, pixels = now, np.reshape(wave.pixels, (-1, 2))
+        self.logic.display.show_traces(pixels, np.ones(len(pixels), bool), _MOST_DRAWN_LIVE)
+        problem = wave.problem if wave.duration_s > _PATIENCE_S else ""
+        self.status = replace(self.status, coverage=wave.coverage, estimate="", advice=problem)
+        if wave.result is not None:
+            self.show_result(wave.result)
+
+    def samples(self) -> TraceSamples | None:
+        if self._wave is None:
+            return None
+        times, pixels = np.array(self._wave.times), np.reshape(self._wave.pixels, (-1, 2))
+        poses = self._wave.pointer_to_probe
+        return TraceSamples(times, pixels, poses, self._size, self._images.get)
+
+
+class Gridding(Tracing):
+    """The background is learned during the countdown, with the pointer out of the image."""
+
+    instruction = "Hold the trace in the square"
+
+    def __init__(self, logic: CalibrationCore) -> None:
+        super().__init__(logic)
+        self._grid: GridCollector | None = None
+        self._finder: TraceFinder | None = None
+        self._latest: Frame | None = None
+        self._shape: tuple[int, ...] = ()
+        self._learned, self._learned_at = 0, -np.inf
+        self._visited = -1
+        self._fitting: Steps | None = None
+
+    def start(self) -> None:
+        super().start()
+        if self.simulated:
+            self.logic.user.hold_at(None)
+
+    def prepare(self, frame: Frame) -> None:
+        if frame.image is None:
+            return
+        if self._finder is None:
+            self._shape, size = frame.image.shape, (frame.image.shape[1], frame.image.shape[0])
+            self._finder = TraceFinder(size, self.settings.roi)
+            self._grid = GridCollector(self.pointer, size, self.settings.roi)
+        require_one_size(self._shape, frame.image.shape)
+        if abs(frame.time - self._learned_at) >= _LEARN_EVERY_S:
+            self._finder.learn(frame.image)
+            self._learned, self._learned_at = self._learned + 1, frame.time
+
+    def add(self, frame: Frame) -> None:
+        if self._grid is None or self._finder is None or self._learned < _LEAST_BACKGROUND_FRAMES:
+            self.prepare(frame)
+            return
+        for time, pose in self.tools[0].samples(frame):
+            self._grid.add_pose(time, pose)
+        if frame.image is not None:
+            require_one_size(self._shape, frame.image.shape)
+            self._latest, self._trace = frame, self._finder.find(frame.image)
+            self._grid.add_trace(frame.time, self._trace, frame.image)
+            self._follow(self._grid)
+
+    def take(self, pixel: ArrayLike) -> None:
+        if self._grid is None or self._latest is None or self._latest.image is None:
+            raise Refusal("The grid has not begun. Wait for the first target.")
+        self._grid.take(self._latest.time, pixel, self._latest.image)
+
+    def skip(self) -> None:
+        if self._grid is not None:
+            self._grid.skip()
+
+    def is_enough(self) -> bool:
+        return self._grid is not None and self._grid.target is None
+
+    def samples(self) -> TraceSamples | None:
+        return None if self._grid is None else self._grid.samples()
+
+    def _follow(self, grid: GridCollector) -> None:
+        if self._fitting is not None and next(self._fitting, True):
+            self._fitting = None
+        if grid.visited == self._visited:
+            return
+        self._visited, samples = grid.visited, grid.samples()
+        self.status = replace(self.status, coverage=grid.visited / len(grid.targets))
+        self.logic.display.mark(TARGET, grid.target)
+        self.logic.display.show_traces(samples.pixels, np.ones(len(samples), bool), len(samples))
+        if len(samples) > LEAST_TRACES:
+            self._fitting = self._assess(samples)
+        if self.simulated:
+            self.logic.user.hold_at(grid.target)
+
+    def _assess(self, samples: TraceSamples) -> Steps:
+        try:
+            self.show_result((yield from SpatialWork(self.logic, samples, self.simulated).fit()))
+        except Refusal as refusal:
+            self.status = replace(self.status, estimate="", advice=str(refusal))

@@ -1,0 +1,108 @@
+"""The paper's way to collect: the pointer is held still at each point of a grid in turn."""
+
+from collections import deque
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from needlenav.arrays import Floats, Pixels
+from needlenav.calibration.samples import TraceSamples, require_inside
+from needlenav.calibration.spatial import Pointer
+from needlenav.calibration.spread import grid_pixels
+from needlenav.calibration.traces import Region
+from needlenav.errors import Refusal
+from needlenav.geometry.rigid import map_points, nearest_rotation, pose, rms
+from needlenav.geometry.series import PoseSeries
+
+_SIDE, _MARGIN = 5, 0.1
+_HOLD_S = 0.5
+_NEAR_OF_IMAGE = 0.08
+_STEADY_OF_IMAGE = 0.02
+_STEADY_MM = 0.8
+_LEAST_SAMPLES = 3
+
+
+class GridCollector:
+    """Takes a sample when trace and pointer have both rested near `target` for half a second.
+
+    A sample is the mean over that time, which also makes it independent of the tracker's lag.
+    """
+
+    def __init__(
+        self, pointer: Pointer, image_size: tuple[int, int], region: Region | None = None
+    ) -> None:
+        u, v, width, height = region or (0, 0, *image_size)
+        first, last = np.clip([[u, v], [u + width, v + height]], 0, image_size)
+        rows = grid_pixels(tuple(last - first), _SIDE, _MARGIN).reshape(_SIDE, _SIDE, 2)
+        rows[1::2] = rows[1::2, ::-1]
+        self.targets = first + rows.reshape(-1, 2)
+        self._extent = float(min(last - first))
+        self.visited = 0
+        self.pixels: list[Floats] = []
+        self._ends, self._size = np.array([pointer.tip_mm, pointer.tail_mm]), image_size
+        self._poses: list[Floats] = []
+        self._images: list[Pixels] = []
+        self._recent_poses: deque[tuple[float, Floats]] = deque()
+        self._recent_traces: deque[tuple[float, Floats]] = deque()
+        self._near_since: float | None = None
+
+    @property
+    def target(self) -> Floats | None:
+        return self.targets[self.visited] if self.visited < len(self.targets) else None
+
+    def add_pose(self, time: float, pointer_to_probe: Floats | None) -> None:
+        if pointer_to_probe is not None:
+            _slide(self._recent_poses, time, pointer_to_probe)
+
+    def add_trace(self, time: float, pixel: Floats, image: Pixels) -> bool:
+        """True if this completed a sample. A trace that was not found is NaN."""
+        target, extent = self.target, self._extent
+        if target is None or not np.linalg.norm(pixel - target) < _NEAR_OF_IMAGE * extent:
+            self._near_since = None
+            return False
+        self._near_since = time if self._near_since is None else self._near_since
+        _slide(self._recent_traces, time, pixel)
+        traces = np.array([trace for _, trace in self._recent_traces])
+        middle = np.median(traces, axis=0)
+        wobble = np.median(np.linalg.norm(traces - middle, axis=1))
+        held = time - self._near_since >= _HOLD_S and wobble < _STEADY_OF_IMAGE * extent
+        if not held or self._steady_pose(time) is None:
+            return False
+        self.take(time, middle, image)
+        return True
+
+    def take(self, time: float, pixel: ArrayLike, image: Pixels) -> None:
+        """A sample at once, as for a trace that the user clicked."""
+        trace, steady = require_inside(pixel, self._size), self._steady_pose(time)
+        if steady is None:
+            raise Refusal("The pointer is moving or not tracked. Hold it still, and click again.")
+        self.pixels.append(trace)
+        self._poses.append(steady)
+        self._images.append(image)
+        self.skip()
+
+    def skip(self) -> None:
+        self.visited, self._near_since = min(self.visited + 1, len(self.targets)), None
+        self._recent_traces.clear()
+
+    def samples(self) -> TraceSamples:
+        times = np.arange(len(self.pixels), dtype=float)
+        poses = PoseSeries.of(times, self._poses)
+        pixels = np.array(self.pixels).reshape(-1, 2)
+        return TraceSamples(times, pixels, poses, self._size, self._images.__getitem__)
+
+    def _steady_pose(self, time: float) -> Floats | None:
+        poses = np.array([each for then, each in self._recent_poses if abs(time - then) <= _HOLD_S])
+        if len(poses) < _LEAST_SAMPLES:
+            return None
+        ends = map_points(poses[:, None], self._ends)
+        if rms(np.linalg.norm(ends - ends.mean(axis=0), axis=2)) > _STEADY_MM:
+            return None
+        mean = poses.mean(axis=0)
+        return pose(nearest_rotation(mean[:3, :3]), mean[:3, 3])
+
+
+def _slide(window: deque[tuple[float, Floats]], time: float, value: Floats) -> None:
+    window.append((time, value))
+    while abs(time - window[0][0]) > _HOLD_S:
+        window.popleft()

@@ -1,0 +1,108 @@
+"""A check of a calibration on new data: where the tracked pointer should show, and where it does."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from needlenav.arrays import Floats, Pixels
+from needlenav.calibration.spatial import Pointer, crossing_pixel
+from needlenav.calibration.traces import Region, TraceFinder
+from needlenav.geometry.rigid import map_points, map_vectors
+from needlenav.geometry.series import LONGEST_BRIDGE_S, PoseSeries
+
+_POSES_KEPT = 300
+_IMAGES_KEPT = 90
+_MISSES_KEPT = 150
+_LEAST_MISSES = 15
+_LEARN_EVERY_S = 0.3
+_FRAMES_BEFORE_FINDING = 5
+_POSE_WAIT_S = 0.1
+
+
+class Check(NamedTuple):
+    """One image with the poses of its instant. What is not known is None or NaN."""
+
+    image: Pixels
+    probe_to_world: Floats | None
+    crossing: Floats
+    trace: Floats
+
+
+class Verifier:
+    """Holds each image back until the tracker, which lags by `lag_s`, has caught up with it."""
+
+    def __init__(
+        self, image_to_probe: Floats, pointer: Pointer, lag_s: float, region: Region | None = None
+    ) -> None:
+        self._image_to_probe, self._pointer = image_to_probe, pointer
+        self._lag_s, self._region = lag_s, region
+        self._probe: deque[tuple[float, Floats]] = deque(maxlen=_POSES_KEPT)
+        self._pointer_poses: deque[tuple[float, Floats]] = deque(maxlen=_POSES_KEPT)
+        self._images: deque[tuple[float, Pixels]] = deque(maxlen=_IMAGES_KEPT)
+        self._misses_mm: deque[float] = deque(maxlen=_MISSES_KEPT)
+        self._finder: TraceFinder | None = None
+        self._shape: tuple[int, ...] = ()
+        self._learned, self._learned_at = 0, -np.inf
+
+    def add_probe(self, time: float, probe_to_world: Floats | None) -> None:
+        self._probe.append((time, _or_nan(probe_to_world)))
+
+    def add_pointer(self, time: float, pointer_to_probe: Floats | None) -> None:
+        self._pointer_poses.append((time, _or_nan(pointer_to_probe)))
+
+    def add_image(self, time: float, image: Pixels) -> None:
+        self._images.append((time, image))
+
+    @property
+    def typical_miss_mm(self) -> float | None:
+        """The median distance between crossing and trace over the last few seconds."""
+        enough = len(self._misses_mm) >= _LEAST_MISSES
+        return float(np.median(self._misses_mm)) if enough else None
+
+    def next_check(self) -> Check | None:
+        """The newest image that is ready, if there is one that has not been given yet."""
+        ready = None
+        while self._images and self._is_ready(self._images[0][0] + self._lag_s):
+            ready = self._images.popleft()
+        if ready is None:
+            return None
+        time, image = ready
+        crossing = self._crossing(_pose_at(self._pointer_poses, time + self._lag_s))
+        trace = self._trace(time, image)
+        miss_mm = np.linalg.norm(map_vectors(self._image_to_probe, [*(trace - crossing), 0]))
+        if np.isfinite(miss_mm):
+            self._misses_mm.append(float(miss_mm))
+        return Check(image, _pose_at(self._probe, time + self._lag_s), crossing, trace)
+
+    def _is_ready(self, wanted: float) -> bool:
+        caught_up = all(p and p[-1][0] >= wanted for p in (self._probe, self._pointer_poses))
+        return caught_up or self._images[-1][0] > wanted + _POSE_WAIT_S
+
+    def _crossing(self, pointer_to_probe: Floats | None) -> Floats:
+        if pointer_to_probe is not None:
+            to_image = np.linalg.inv(self._image_to_probe) @ pointer_to_probe
+            sides = map_points(to_image, [self._pointer.tip_mm, self._pointer.tail_mm])[:, 2]
+            if sides[0] * sides[1] <= 0:
+                return crossing_pixel(self._image_to_probe, pointer_to_probe, self._pointer)
+        return np.full(2, np.nan)
+
+    def _trace(self, time: float, image: Pixels) -> Floats:
+        if self._finder is None or image.shape != self._shape:
+            self._finder = TraceFinder((image.shape[1], image.shape[0]), self._region)
+            self._shape, self._learned = image.shape, 0
+        if abs(time - self._learned_at) >= _LEARN_EVERY_S:
+            self._finder.learn(image)
+            self._learned, self._learned_at = self._learned + 1, time
+        ready = self._learned >= _FRAMES_BEFORE_FINDING
+        return self._finder.find(image) if ready else np.full(2, np.nan)
+
+
+def _or_nan(matrix: Floats | None) -> Floats:
+    return np.full((4, 4), np.nan) if matrix is None else matrix
+
+
+def _pose_at(samples: deque[tuple[float, Floats]], time: float) -> Floats | None:
+    near = [sample for sample in samples if abs(sample[0] - time) < LONGEST_BRIDGE_S / 3]
+    found = PoseSeries.of([then for then, _ in near], [each for _, each in near]).at([time])
+    return found.matrices[0] if found.valid[0] else None

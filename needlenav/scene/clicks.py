@@ -1,0 +1,59 @@
+"""Asks the user to click on the image, through Slicer's own place mode."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.scene import nodes
+from needlenav.scene.image import IMAGE
+from needlenav.scene.nodes import Node, Scene
+from needlenav.scene.observers import Observers
+
+_CLICKS = "Clicks"
+_POINT_LIST = "vtkMRMLMarkupsFiducialNode"
+
+
+class ImageClicks:
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+        self._observers = Observers()
+        self._count = 0
+        self._then: Callable[[Floats], object] | None = None
+
+    def ask(self, count: int, then: Callable[[Floats], object]) -> None:
+        """Call `then` with the pixels (count, 2), once they have been clicked."""
+        self.cancel()
+        node = nodes.write_points(self._scene, _CLICKS, [])
+        node.SetLocked(False)
+        node.SetSaveWithScene(False)
+        nodes.set_visible(node, True)
+        self._count, self._then = count, then
+        self._observers.add(node, node.PointPositionDefinedEvent, self._on_placed)
+        selection = self._scene.GetNodeByID("vtkMRMLSelectionNodeSingleton")
+        selection.SetReferenceActivePlaceNodeClassName(_POINT_LIST)
+        selection.SetActivePlaceNodeID(node.GetID())
+        self._interaction.SetPlaceModePersistence(count > 1)
+        self._interaction.SetCurrentInteractionMode(self._interaction.Place)
+
+    def cancel(self) -> None:
+        if self._then is not None:
+            self._then = None
+            self._observers.clear()
+            self._interaction.SwitchToViewTransformMode()
+            nodes.set_visible(nodes.find_node(self._scene, _CLICKS), False)
+
+    @property
+    def _interaction(self) -> Node:
+        return self._scene.GetNodeByID("vtkMRMLInteractionNodeSingleton")
+
+    def _on_placed(self, node: Node) -> None:
+        points, then = nodes.read_points(node), self._then
+        if len(points) < self._count or then is None:
+            return
+        self.cancel()
+        volume = nodes.find_node(self._scene, IMAGE, "vtkMRMLVolumeNode")
+        to_world = nodes.read_world_matrix(volume and volume.GetParentTransformNode())
+        pixels = np.linalg.solve(to_world[:3, :3], (points - to_world[:3, 3]).T).T
+        # A click in another view may be anywhere in space.
+        then(np.where(np.abs(pixels[:, 2:]) < 1, pixels[:, :2], np.nan))
