@@ -36,8 +36,9 @@ from needlenav.recording import Recording
 
 log = logging.getLogger(__name__)
 
-LEAST_FRAMES = 10
+GOOD_RIG_MM = 0.5
 
+_LEAST_FRAMES = 10
 _SENSOR = re.compile(r"(Sensor\d{1,4})ToTracker")
 _MOST_FRAMES = 6000
 _MOST_BIAS_FRAMES = 600
@@ -148,9 +149,9 @@ def _samples(poses: Mapping[str, PoseSeries], names: tuple[str, ...]) -> _Sample
     times = np.sort(streams[0].times[streams[0].valid])
     together = [stream.at(times) for stream in streams]
     whole = np.flatnonzero(np.all([stream.valid for stream in together], axis=0))
-    if len(whole) < LEAST_FRAMES:
+    if len(whole) < _LEAST_FRAMES:
         raise Refusal(
-            f"Only {len(whole)} frames track all of {', '.join(names)}, and {LEAST_FRAMES} are "
+            f"Only {len(whole)} frames track all of {', '.join(names)}, and {_LEAST_FRAMES} are "
             "needed. Record for ten seconds with every sensor inside the tracking volume."
         )
     whole = _at_most(whole, _MOST_FRAMES)
@@ -198,7 +199,8 @@ def _warnings(fit: RigFit) -> tuple[str, ...]:
     miss_mm, miss_deg = misfit(fit.residuals[fit.inliers])
     tool = fit.tool_to_tracker[fit.inliers]
     found = []
-    if miss_mm > _CLEAN[0] or miss_deg > _CLEAN[1] or fit.inliers.mean() < 0.85:
+    strays = miss_mm > _CLEAN[0] or miss_deg > _CLEAN[1] or fit.inliers.mean() < 0.85
+    if strays or fit.error_mm.max() > GOOD_RIG_MM:
         found.append(
             f"The sensors disagree by {miss_mm:.2f} mm and {miss_deg:.2f} degrees, and "
             f"{1 - fit.inliers.mean():.0%} of the frames by far more. The field may not be clean: "
@@ -276,9 +278,9 @@ def _errors(
         # At the sensors' own stamps: interpolating them would hide part of their noise.
         seen = reference.at(samples.times[rows] + hand_eye.lag_s)
         rows, body = rows[seen.valid], seen.matrices[seen.valid]
-    if len(rows) < LEAST_FRAMES:
+    if len(rows) < _LEAST_FRAMES:
         raise Refusal(
-            f"The reference agrees with the sensors in only {len(rows)} frames, and {LEAST_FRAMES} "
+            f"The reference agrees with the sensors in only {len(rows)} frames, and {_LEAST_FRAMES} "
             "are needed. Record for longer, with its marker in view."
         )
     expected = (hand_eye.q_to_p @ body @ invert(hand_eye.b_to_a))[:, None] @ fit.sensor_to_tool
