@@ -13,6 +13,7 @@ from needlenav.geometry.rigid import angle_between_deg, invert, pose, rms, rotat
 from needlenav.geometry.series import PoseSeries
 from needlenav.io.config import PlusConfig, read_config
 from needlenav.io.pose_log import read_pose_log, write_pose_log
+from needlenav.io.rig_quality import with_sensor_quality
 from needlenav.io.sensor_errors import read_sensor_errors, with_sensor_errors
 from needlenav.recording import Recording
 from needlenav.simulation.em_tracker import simulate_rig
@@ -234,3 +235,16 @@ def test_a_config_of_the_first_format_still_opens():
 def test_a_newer_or_damaged_element_is_refused(old, new, cause):
     with pytest.raises(Refusal, match=cause):
         read_sensor_errors(PlusConfig(STORED.read_text().replace(old, new).encode()))
+
+
+def test_ascensions_quality_tool_rates_the_sensor_on_its_port():
+    config = PlusConfig(
+        b'<PlusConfiguration><Device><DataSource Id="Sensor2" PortName="1" />'
+        b'<DataSource Id="Rating" PortName="quality1" /></Device></PlusConfiguration>'
+    )
+    recording = clean().recording
+    ratings = PoseSeries.of(recording.times, pose(None, np.tile((7, 8, 9), (len(recording), 1))))
+    recording = replace(recording, poses={**recording.poses, "RatingToTracker": ratings})
+    rated = with_sensor_quality(recording, config).poses
+    assert (rated["Sensor2ToTracker"].quality == 8).all()
+    assert rated["Sensor1ToTracker"].quality is None

@@ -1,7 +1,6 @@
 """Collects a rig's poses while the user waves it, and tells when there are enough."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -56,11 +55,10 @@ class RigCollector:
         return Recording.of_frames(self.frames)
 
     def add(self, frame: Frame) -> None:
-        wanted = [*(f"{name}ToTracker" for name in sensor_names(frame.poses)), self.reference]
-        poses = {name: frame.poses[name] for name in wanted if name in frame.poses}
+        poses = frame.poses
         if not poses or self.done:
             return
-        self.frames.append(replace(frame, poses=poses, image=None, fields={}))
+        self.frames.append(Frame(frame.time, poses))
         self._latest |= {n: (frame.time, p.matrix) for n, p in poses.items() if p.status == OK}
         sensors = [f"{name}ToTracker" for name in sensor_names(self._latest)]
         if self._snapshots and len(sensors) != len(self._snapshots[0]):

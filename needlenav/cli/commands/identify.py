@@ -8,6 +8,7 @@ from needlenav.cli.output import Result, progress_bar
 from needlenav.distortion.identification import identify
 from needlenav.io.config import write_config
 from needlenav.io.identified_rig import with_identification
+from needlenav.io.rig_quality import with_sensor_quality
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Result:
-    config, recording = load_config(args), load_recording(args)
+    config = load_config(args)
+    recording = with_sensor_quality(load_recording(args), config)
     reference = recording.resolve(args.reference, config.transforms) if args.reference else None
     with progress_bar("Identifying") as progress:
         result = identify(recording, reference, config.transforms, progress)
