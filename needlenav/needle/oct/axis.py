@@ -6,6 +6,8 @@ from needlenav.arrays import Floats
 from needlenav.geometry.rigid import pose, rotation_with_z
 
 LONGEST_COAST_S = 0.5
+_SETTLED_SIGHTINGS = 6
+_SETTLED_DEG = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,11 @@ class Axis:
     @property
     def needle_to_scanner(self) -> Floats:
         return pose(rotation_with_z(self.direction), self.point_mm)
+
+
+def once_settled(axis: Axis, sightings: int) -> Axis | None:
+    """Holds a vague young axis back: until a plane is seen again, drift looks like tilt."""
+    return axis if sightings >= _SETTLED_SIGHTINGS or axis.sigma_deg < _SETTLED_DEG else None
 
 
 def deeper(direction: Floats) -> Floats:

@@ -13,9 +13,8 @@ from needlenav.estimation.kalman import correct
 from needlenav.estimation.robust import BISQUARE_CUTOFF, bisquare_weights
 
 _GRAZING_MM = 0.01
+_RADIUS_TOLERANCE = 0.1
 _MOST_ROUNDS = 15
-_SETTLED = 0.3
-"""A step's squared length in standard deviations, below which the fit has converged."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +51,16 @@ class Ellipse:
         lying = math.sqrt(1 - facing**2)
         x, z = lying * math.sin(angle), lying * math.cos(angle)
         return np.array([[x, z, facing], [x, z, -facing]])
+
+    def has_short_axis(self, radius_mm: float) -> bool:
+        """Whether a needle of about that radius can have made it."""
+        excess = abs(self.principal[1] - radius_mm) - _RADIUS_TOLERANCE * radius_mm
+        if excess <= 0:
+            return True
+        gradient = self.principal_jacobian()[1]
+        return bool(
+            excess < min(2 * math.sqrt(gradient @ self.covariance @ gradient), radius_mm / 5)
+        )
 
     def with_short_axis(self, radius_mm: float) -> Ellipse:
         """The most likely ellipse nearby that has that short half axis."""
@@ -130,10 +139,13 @@ class ArcFit:
     weights: Floats
 
 
-def fit_arc(arc: Arc, start: Floats, sides_mm: Floats, side_sigma_mm: Floats) -> ArcFit | None:
+def fit_arc(
+    arc: Arc, start: Floats, sides_mm: Floats, side_sigma_mm: Floats, within: float = 1.0
+) -> ArcFit | None:
     """A robust fit, or None if the points hold no ellipse.
 
     `sides_mm` (2,) are where the ellipse should end left and right, within `side_sigma_mm` (2,).
+    The fit ends once a step is `within` that many of its own standard deviations.
     """
     side_rows = np.array([[1.0, 0, 0, -1, 0], [1.0, 0, 0, 1, 0]]) / side_sigma_mm[:, None]
     side_information = side_rows.T.dot(side_rows)
@@ -153,7 +165,7 @@ def fit_arc(arc: Arc, start: Floats, sides_mm: Floats, side_sigma_mm: Floats) ->
             return None
         # An arc's ends bend sharply, so a long step overshoots.
         values = values + step / max(1.0, 4 * float(np.abs(step[3:] / values[3:]).max()))
-        if step.dot(pull) < _SETTLED:
+        if step.dot(pull) < within**2:
             break
     else:
         return None

@@ -60,14 +60,15 @@ class Hypothesis:
         states = self._states.dot(transition.T)
         states[:, OFFSET] -= mean[OFFSET]
         states[:, TILT] -= mean[TILT]
-        covariances = transition @ self._covariances @ transition.T + noise
         if plane is not None and reach is not None:
             self._point = self._point + reach * self.direction
             slide = motion.slide(reach)
-            states, covariances = states.dot(slide.T), slide @ covariances @ slide.T
+            states, transition = states.dot(slide.T), slide.dot(transition)
+            noise = slide @ noise @ slide.T
             local = plane.axes.dot(self._frame)
             self._crossing = local[:2, :2] - np.outer(local[:2, 2] / local[2, 2], local[2, :2])
-        self._states, self._covariances = states, covariances
+        self._states = states
+        self._covariances = motion.propagate_all(self._covariances, transition, noise)
 
     def observe(self, ellipse: Ellipse, plane: ScanPlane, interval_s: float) -> float | None:
         """Correct by an ellipse. Returns its log likelihood, or None if it does not belong."""
@@ -78,15 +79,15 @@ class Hypothesis:
         expected += mean[BEAM] * ellipse.by_beam
         jacobian[:, BEAM] = ellipse.by_beam
         innovations = ellipse.values - expected - (self._states - mean).dot(jacobian.T)
-        seen = jacobian @ self._covariances
-        spread = seen @ jacobian.T + self._noise(ellipse)
-        solved = np.linalg.solve(spread, np.concatenate((seen, innovations[:, :, None]), axis=2))
-        distances = (innovations * solved[:, :, -1]).sum(axis=1)
+        seen = self._covariances @ jacobian.T
+        spread = jacobian @ seen + self._noise(ellipse)
+        inverse = np.linalg.inv(spread)
+        weighted = inverse @ innovations[:, :, None]
+        distances = (innovations * weighted[:, :, 0]).sum(axis=1)
         if not distances.min() < _GATE:
             return None
-        change = seen.swapaxes(1, 2) @ solved
-        self._states = self._states + change[:, :, -1]
-        reduced = self._covariances - change[:, :, :-1]
+        self._states = self._states + (seen @ weighted)[:, :, 0]
+        reduced = self._covariances - seen @ inverse @ seen.swapaxes(1, 2)
         self._covariances = 0.5 * (reduced + reduced.swapaxes(1, 2))
         logs = np.log(self._weights) - 0.5 * (distances + np.linalg.slogdet(spread)[1])
         odds = np.exp(logs - logs.max())

@@ -48,13 +48,13 @@ def first_belief(tilt_sigma_rad: float) -> tuple[Floats, Floats]:
     variance[:, TURN] = 0.7 * _STRENGTHS[:, 1:2]
     variance[:, TREMOR] = _STRENGTHS[:, 2:]
     variance[:, TREMOR_RATE] = _STRENGTHS[:, 2:] * _TREMOR_RAD_S**2
-    variance[:, [RADIUS, SWEEP, BEAM]] = np.square([0.02, 0.3, 8e-6])
+    variance[:, [RADIUS, SWEEP, BEAM]] = np.square([0.03, 0.3, 8e-6])
     return state, variance[:, :, None] * np.eye(SIZE)
 
 
 @lru_cache(maxsize=8)
 def step(step_s: float) -> tuple[Floats, Floats]:
-    """The transition (SIZE, SIZE) and each model's process noise (COUNT, SIZE, SIZE)."""
+    """The transition (SIZE, SIZE), and unit process noise (3, SIZE, SIZE) of each kind."""
     transition, noise = np.eye(SIZE), np.zeros((3, SIZE, SIZE))
     transition[:4, :4], noise[0, :4, :4] = constant_velocity(step_s, 1.0, axes=2)
     transition[4:8, 4:8], noise[1, 4:8, 4:8] = transition[:4, :4], noise[0, :4, :4]
@@ -62,7 +62,14 @@ def step(step_s: float) -> tuple[Floats, Floats]:
     shaking = _TREMOR_SPREAD - swing @ _TREMOR_SPREAD @ swing.T
     for axis in (slice(8, 12, 2), slice(9, 12, 2)):
         transition[axis, axis], noise[2, axis, axis] = swing, shaking
-    return transition, _STRENGTHS.dot(noise.reshape(3, -1)).reshape(COUNT, SIZE, SIZE)
+    return transition, noise
+
+
+def propagate_all(covariances: Floats, transition: Floats, unit_noise: Floats) -> Floats:
+    """F P F' + Q for every model, as two large products: many small ones cost far more."""
+    half = covariances.reshape(-1, SIZE).dot(transition.T).reshape(COUNT, SIZE, SIZE)
+    moved = half.swapaxes(1, 2).reshape(-1, SIZE).dot(transition.T).reshape(COUNT, -1)
+    return (moved + _STRENGTHS.dot(unit_noise.reshape(3, -1))).reshape(COUNT, SIZE, SIZE)
 
 
 def _swing(step_s: float) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from needlenav.arrays import Floats
 from needlenav.estimation.kalman import correct, propagate
-from needlenav.needle.oct.axis import LONGEST_COAST_S, Axis, deeper
+from needlenav.needle.oct.axis import LONGEST_COAST_S, Axis, deeper, once_settled
 from needlenav.needle.oct.ellipse import Ellipse
 from needlenav.needle.oct.plane import ScanPlane
 
@@ -87,13 +87,13 @@ class LatencyEkf:
         self._last: _Sighting | None = None
         self._belief: tuple[Floats, Floats] | None = None
         self._time_s = -math.inf
-        self._rejected = 0
+        self._rejected = self._sightings = 0
 
     def update(
         self, time_s: float, ellipse: Ellipse | None, plane: ScanPlane | None
     ) -> Axis | None:
         if time_s - self._time_s >= LONGEST_COAST_S or self._rejected >= _MOST_REJECTED:
-            self._belief = None
+            self._belief, self._sightings = None, 1
         seen = None if ellipse is None or plane is None else _Sighting(time_s, ellipse, plane)
         if self._belief is None and seen and self._last and seen.pairs_with(self._last):
             self._belief, self._time_s, self._rejected = _first_belief(seen, self._last), time_s, 0
@@ -109,9 +109,11 @@ class LatencyEkf:
                 return None
             state, covariance = state + result.step, result.covariance
             self._belief, self._time_s, self._rejected = (state, covariance), time_s, 0
+            self._sightings += 1
         turning = covariance[3, 3] + math.sin(state[3]) ** 2 * covariance[4, 4]
         sigma_mm = math.sqrt(covariance[:3, :3].trace())
-        return Axis(state[:3], deeper(_direction(state)[0]), sigma_mm, math.degrees(turning**0.5))
+        axis = Axis(state[:3], deeper(_direction(state)[0]), sigma_mm, math.degrees(turning**0.5))
+        return once_settled(axis, self._sightings)
 
 
 def _direction(state: Floats) -> tuple[Floats, Floats]:

@@ -5,7 +5,7 @@ from collections import deque
 from itertools import pairwise
 from statistics import median
 
-from needlenav.needle.oct.axis import LONGEST_COAST_S, Axis
+from needlenav.needle.oct.axis import LONGEST_COAST_S, Axis, once_settled
 from needlenav.needle.oct.ellipse import Ellipse
 from needlenav.needle.oct.hypothesis import Hypothesis
 from needlenav.needle.oct.plane import ScanPlane
@@ -16,9 +16,6 @@ _CLEAR_LEAD = 9.0
 _HOPELESS = 40.0
 _MOST_RIVALS = 5
 _SAME_DIRECTION = math.cos(math.radians(3))
-_SETTLED_SIGHTINGS = 6
-_FIRST_SIGMA_DEG = 1.0
-"""A young axis is held back while it is vaguer than this."""
 _LONGEST_SWEEP_S = 0.1
 
 
@@ -46,9 +43,7 @@ class RivalAxes:
         leader, *others = self._rivals
         if others and leader.score - others[0].score < _CLEAR_LEAD:
             return None
-        axis = leader.axis(plane)
-        settling = leader.sightings < _SETTLED_SIGHTINGS and axis.sigma_deg > _FIRST_SIGMA_DEG
-        return None if settling else axis
+        return once_settled(leader.axis(plane), leader.sightings)
 
     def _weigh(self, time_s: float, ellipse: Ellipse, plane: ScanPlane) -> None:
         steps = [later - earlier for earlier, later in pairwise(self._times)]

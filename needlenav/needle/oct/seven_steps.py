@@ -116,14 +116,14 @@ def _longest_stretch(x: Floats, chosen: Mask, gap_mm: float) -> Mask:
 
 def _refine(x: Floats, z: Floats, plane: ScanPlane, diameter_mm: float) -> Ellipse | None:
     """The least geometric distance, with the sides at the outermost points and the width known."""
-    sides_mm = np.array([x[0] - plane.column_mm / 2, x[-1] + plane.column_mm / 2])
+    sides_mm = x[[0, -1]] + [-0.003, 0.003]
     start = arc_between(sides_mm, x, z)
     if start[4] < 0.1 * diameter_mm or len(x) < 0.6 * np.ptp(sides_mm) / plane.column_mm:
         return None
     sigma_mm = max(plane.row_mm / 2, 0.0025)
     inner = past_grazing(x)
     arc = Arc(x[inner], z[inner], sigma_mm / 2, np.full(inner.sum(), sigma_mm))
-    fit = fit_arc(arc, start, sides_mm, np.full(2, max(plane.column_mm, 0.012)))
+    fit = fit_arc(arc, start, sides_mm, np.full(2, 0.03))
     if fit is None or fit.scatter > 2.5:
         return None
     return fit.ellipse

@@ -18,9 +18,9 @@ from needlenav.needle.oct.plane import ScanPlane
 from needlenav.needle.oct.survey import Survey
 
 _MOST_CANDIDATES = 3
-_LEAST_POINTS = 8
+_LEAST_POINTS = 7
 _LONGEST_GAP = 4
-_LIT_IN_SIGMAS = 8.0
+_LIT_IN_SIGMAS = 6.0
 _WINDOW_MM = 0.035
 
 _ROUGHNESS_MM = 0.001
@@ -68,7 +68,7 @@ def _measure(image: Pixels, plane: ScanPlane, survey: Survey, run: Ints) -> Elli
     if start[4] < 0.1 * min(start[3], 0.2):
         return None
     rough = Arc(x, z, 0.3 * plane.column_mm, np.full(len(x), max(0.004, plane.row_mm / 2)))
-    first = fit_arc(rough, start, sides_mm, sigma_mm)
+    first = fit_arc(rough, start, sides_mm, sigma_mm, within=4.0)
     if first is None:
         return None
     arc = _trace(image, plane, survey, first.ellipse.values)
@@ -115,9 +115,9 @@ def _trace(image: Pixels, plane: ScanPlane, survey: Survey, values: Floats) -> A
     echo = image[middle[:, None] + offsets, columns[:, None]].astype(float) - survey.floor
     height = echo.max(axis=1, initial=0.0)
     z = (middle + _centroids(echo, height, offsets, survey.noise)) * plane.row_mm
-    clear = height > 6 * survey.noise
+    clear = height > 4 * survey.noise
     clear[clear] = past_grazing(x[clear])
-    faintness = np.square(12 * survey.noise / height[clear])
+    faintness = np.square(8 * survey.noise / height[clear])
     sigma = np.hypot(max(_ROUGHNESS_MM, 0.15 * plane.row_mm), 0.005 * faintness)
     return Arc(x[clear], z[clear], _WANDER * max(plane.column_mm, 0.012), sigma)
 
@@ -128,7 +128,7 @@ def _centroids(echo: Floats, height: Floats, offsets: Ints, noise: float) -> Flo
     core /= core.sum(axis=1, keepdims=True)
     apart = np.abs(offsets - core.dot(offsets)[:, None])
     reach = 3.5 * np.sqrt((core * np.square(apart)).sum(axis=1, keepdims=True)) + 1.5
-    weights = np.maximum(echo - noise, 1e-9 * noise) * np.clip(reach - apart, 0, 1)
+    weights = np.maximum(echo - 0.7 * noise, 1e-9 * noise) * np.clip(reach - apart, 0, 1)
     return weights.dot(offsets) / weights.sum(axis=1)
 
 
@@ -141,8 +141,8 @@ def _is_whole(
     sigma = np.sqrt(fit.ellipse.covariance.diagonal())
     return bool(
         fit.scatter < _MOST_SCATTER
-        and inliers >= max(_LEAST_POINTS, 0.7 * len(arc.x_mm), 0.9 * width / plane.column_mm)
-        and sigma[3] < 0.1 * width
-        and sigma[4] < 0.25 * height
+        and inliers >= max(_LEAST_POINTS, 0.7 * len(arc.x_mm), 0.8 * width / plane.column_mm)
+        and sigma[3] < 0.15 * width
+        and sigma[4] < 0.35 * height
         and (np.abs([x0 - width, x0 + width] - sides_mm) < 3 * side_sigma_mm).all()
     )

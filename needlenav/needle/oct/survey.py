@@ -12,7 +12,7 @@ from needlenav.needle.oct.plane import ScanPlane
 _CELL_DEPTH_MM = 0.01
 _CELLS_ACROSS_NEEDLE = 24
 _TILE = 16
-_ECHO_IN_SIGMAS = 5.0
+_ECHO_IN_SIGMAS = 3.3
 _BENEATH_MM = (0.04, 0.16)
 _DARK_SHARE = 0.12
 
@@ -51,7 +51,8 @@ class Survey:
         inside = below < cells.shape[1]
         count = inside.sum(axis=1)
         light = (cells[column[:, None], below * inside] * inside).sum(axis=1)
-        dark = (light < _DARK_SHARE * height * count) & (count >= min(3, len(window)))
+        dark = light < _DARK_SHARE * height * count + noise * np.sqrt(count)
+        dark &= count >= min(3, len(window))
         echo = height > _ECHO_IN_SIGMAS * noise
         return cls(
             column * (stride * plane.column_mm),
@@ -77,20 +78,24 @@ class Survey:
 
 def _binned(image: Pixels, rows: int, stride: int) -> Floats:
     """(A-scans, cells): means of `rows` rows, in every `stride`th column."""
-    kept = image[: len(image) // rows * rows, ::stride].astype(np.float32)
-    total = kept[::rows].copy()
-    for first in range(1, rows):
-        total += kept[first::rows]
-    return np.ascontiguousarray(total.T) / np.float32(rows)
+    blocks = image[: len(image) // rows * rows].reshape(-1, rows, image.shape[1])
+    # Whole rows of small integers add fastest, even though most columns are then dropped.
+    exact = image.dtype == np.uint8 and rows <= 256
+    total = blocks.sum(axis=1, dtype=np.uint16 if exact else np.float32)
+    return np.multiply(total[:, ::stride].T, np.float32(1 / rows), order="C")
 
 
 def _background(cells: Floats) -> tuple[float, float]:
-    """The mean and standard deviation of an empty cell, from the darker tiles."""
+    """The mean of an empty cell and its spread upward, from the darker tiles.
+
+    Log compression gives noise a long tail downward, which no echo can be mistaken for.
+    """
     across, down = (max(1, size // _TILE) for size in cells.shape)
     tiles = cells[: across * _TILE, : down * _TILE].reshape(across, -1, down, _TILE)[:, ::2]
     tiles = tiles.swapaxes(1, 2).reshape(across * down, -1)
     order = np.argsort(tiles.sum(axis=1))
     empty = tiles[order[len(order) // 5 : len(order) * 2 // 5 + 1]]
-    floor = float(empty.mean())
+    floor, rank = float(empty.mean()), int(0.977 * empty.size)
+    spread = (float(np.partition(empty, rank, axis=None)[rank]) - floor) / 2
     # A picture with its noise clipped away still has a scale.
-    return floor, max(float(empty.std()), 0.005 * (float(cells.max()) - floor), 1e-12)
+    return floor, max(spread, 0.005 * (float(cells.max()) - floor), 1e-12)

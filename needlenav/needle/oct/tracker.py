@@ -31,7 +31,8 @@ GEOMETRY = "ImageToScanner"
 
 _LEAST_PIXELS_ACROSS = 8
 _LEAST_IMAGE_SIDE = 32
-_DIAMETER_TOLERANCE = 0.12
+_MOST_MISFITS = 4
+
 _NO_NEEDLE = "No needle is seen in the B-scans."
 _AMBIGUOUS = (
     "The needle is seen, but its direction is not yet certain. It must cross at least two "
@@ -114,6 +115,7 @@ class OctTracker:
             else LineFit()
         )
         self._retina = Retina()
+        self._misfits = 0
         self._seen_s = self._misfit_s = -math.inf
 
     def _require_resolution(self, plane: ScanPlane) -> None:
@@ -136,7 +138,10 @@ class OctTracker:
             ellipse = seven_steps.find_ellipse(image, plane, self.tissue, self.diameter_mm)
         if ellipse is None:
             return None
-        if abs(2 * ellipse.principal[1] / self.diameter_mm - 1) > _DIAMETER_TOLERANCE:
+        fits = ellipse.has_short_axis(self.diameter_mm / 2)
+        # Where most sections are of another size, the few that seem right are the badly fitted.
+        self._misfits = min(max(self._misfits + (-1 if fits else 1), 0), _MOST_MISFITS + 2)
+        if not fits or self._misfits >= _MOST_MISFITS:
             self._misfit_s = self._time_s
             return None
         self._seen_s = self._time_s
