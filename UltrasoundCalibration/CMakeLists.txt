@@ -1,0 +1,1 @@
+needlenav_module(UltrasoundCalibration)
