@@ -17,7 +17,7 @@ from needlenav.panel.page import Page  # noqa: E402
 from needlenav.panel.self_test import ModuleTest  # noqa: E402
 from needlenav.panel.widget import ModuleWidget  # noqa: E402
 from needlenav.scene import nodes  # noqa: E402
-from NeedleTrackingLib.deflection_guide import DeflectionGuide, simulation  # noqa: E402
+from needlenav.scene.needle.deflection_guide import DeflectionGuide, simulation  # noqa: E402
 from NeedleTrackingLib.logic import NeedleTrackingLogic  # noqa: E402
 from NeedleTrackingLib.tasks import TASKS  # noqa: E402
 

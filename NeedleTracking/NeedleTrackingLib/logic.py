@@ -1,6 +1,7 @@
 """Needle navigation, for the module's widget and for the Python console. No Qt."""
 
 import math
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,26 +9,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from needlenav.arrays import Floats
 from needlenav.errors import Refusal
-from needlenav.geometry.frames import Fixed, require_chain, split_name
+from needlenav.geometry.frames import Fixed, require_chain
 from needlenav.geometry.rigid import pose
 from needlenav.geometry.series import PoseSeries
 from needlenav.io.config import write_config
 from needlenav.io.pose_log import write_pose_log
 from needlenav.io.text import FilePath
+from needlenav.needle.beacon import BeaconModel
 from needlenav.needle.deflection import Inputs
 from needlenav.needle.guidance import NeedleView
 from needlenav.progress import Progress, part, silent
 from needlenav.recording import Frame, Pose, Recording
-from needlenav.scene import needle_target, plots
+from needlenav.scene import plots
 from needlenav.scene.feed import SIMULATOR
 from needlenav.scene.fixed import IMAGE_TO_PROBE, write_calibration
 from needlenav.scene.logic import ModuleLogic
+from needlenav.scene.needle.correction import Correction
+from needlenav.scene.needle.guide import Guide
+from needlenav.scene.needle.navigation import Navigation, Status
+from needlenav.scene.needle.target import start_placing, target_node
 from needlenav.scene.nodes import Node, Scene
-from NeedleTrackingLib.correction import Correction
-from NeedleTrackingLib.guide import Guide
-from NeedleTrackingLib.navigation import Navigation, Status
+from NeedleTrackingLib import beacon_input
 from NeedleTrackingLib.wiring import GUIDES, NeedleSettings
 
 BATCH_TABLE = "Needle tracking results"
@@ -67,14 +70,14 @@ class NeedleTrackingLogic(ModuleLogic[NeedleSettings]):
 
     def set_target(self, target: Node | ArrayLike | None) -> Node | None:
         """A markup, whose last point counts, or a position in world coordinates."""
-        node = needle_target.target_node(self.scene, target)
+        node = target_node(self.scene, target)
         self.getParameterNode().SetNodeReferenceID(_TARGET, node and node.GetID())
         self.feed.notify()
         return node
 
     def place_target(self) -> None:
         """Let the next click in a view set the target."""
-        needle_target.start_placing(self.scene, self.set_target(np.empty((0, 3))))
+        start_placing(self.scene, self.set_target(np.empty((0, 3))))
 
     def warnings(self) -> list[str]:
         """What the user should know about the live run."""
@@ -97,13 +100,14 @@ class NeedleTrackingLogic(ModuleLogic[NeedleSettings]):
         name = Inputs(entry=settings.entry).in_world(settings.base)
         tools = self.feed.monitor.tools.items()
         tracked = {key: Pose(t.matrix) for key, t in tools if t.tracked and t.matrix is not None}
-        base = Correction(settings).of_frame(Frame(0.0, tracked)).resolve(name, self.feed.fixed)
+        base = _correction(settings).of_frame(Frame(0.0, tracked)).resolve(name, self.feed.fixed)
         if base is None:
             require_chain(name, [*self.feed.fixed, *self.feed.monitor.tools])
             raise Refusal(f"{name} is not tracked now. Bring the needle into the tracker's range.")
         entry = base @ pose(None, (0.0, 0.0, settings.length_mm))
         node = write_calibration(self.scene, settings.entry, entry, settings.entry_error_mm)
         if self.running:
+            self.on_stop()
             self.on_start()
         return node
 
@@ -129,8 +133,8 @@ class NeedleTrackingLogic(ModuleLogic[NeedleSettings]):
         guide, tips = self._track(self.recording_of(data), progress)
         if output is not None:
             write_pose_log(output, {guide.output: tips})
-        self._navigation = Navigation(self.scene, guide, Correction(self.defaults))
-        self._navigation.show(guide.view() or _last_seen(tips), self._target_mm(guide))
+        self._navigation = Navigation(self.scene, guide, Correction(), lambda: self.target)
+        self._navigation.show(guide.view() or _last_seen(tips))
         self.feed.notify()
         return tips
 
@@ -148,21 +152,32 @@ class NeedleTrackingLogic(ModuleLogic[NeedleSettings]):
         columns = {title: [row[title] for row in rows] for title in rows[0]}
         return plots.write_table(self.scene, BATCH_TABLE, columns)
 
+    def train_beacon(
+        self,
+        output: FilePath,
+        data: FilePath | Recording | Node | None = None,
+        progress: Progress = silent,
+    ) -> BeaconModel:
+        """Train on waveforms with a true NeedleTipToArray. The model is saved, and then used."""
+        model = beacon_input.train(self.settings, self.recording_of(data), output, progress)
+        self.configure(beacon_model=output)
+        return model
+
     def on_start(self) -> None:
         settings = self.settings
         if self._is_simulated:
             simulated = _GUIDES[self.feed.label].simulated_settings
             settings = replace(settings, guide=self.feed.label, distortion_map="", **simulated)
         guide = self._new_guide(settings, self.feed.fixed)
-        self._navigation = Navigation(self.scene, guide, Correction(settings))
+        self._navigation = Navigation(self.scene, guide, _correction(settings), lambda: self.target)
 
     def on_frames(self, frames: list[Frame]) -> None:
         if run := self._navigation:
-            run.step(frames, self.feed.now(), self._target_mm(run.guide) if frames else None)
+            run.step(frames, self.feed.now())
 
     def on_stop(self) -> None:
         if self._navigation:
-            self._navigation.hide()
+            self._navigation.end()
 
     def on_scene_closed(self) -> None:
         self._navigation = None
@@ -176,16 +191,10 @@ class NeedleTrackingLogic(ModuleLogic[NeedleSettings]):
             raise Refusal(f"There is no guide '{settings.guide}'. Choose: {', '.join(_GUIDES)}.")
         return _GUIDES[settings.guide](settings, self.feed.config, fixed)
 
-    def _target_mm(self, guide: Guide) -> Floats | None:
-        """The chosen markup, or else the origin of a frame named Target."""
-        if (marked := needle_target.target_mm(self.target)) is not None:
-            return marked
-        named = guide.latest.resolve(f"{_TARGET}To{split_name(guide.output)[1]}")
-        return None if named is None else named[:3, 3]
-
     def _track(self, recording: Recording, progress: Progress) -> tuple[Guide, PoseSeries]:
         guide = self._new_guide(self.settings, self.feed.real_fixed)
-        return guide, guide.track(Correction(self.settings).of_recording(recording), progress)
+        with closing(guide):
+            return guide, guide.track(_correction(self.settings).of_recording(recording), progress)
 
     def _row(self, path: Path, progress: Progress) -> dict[str, Any]:
         frames = tracked = math.nan
@@ -202,6 +211,10 @@ class NeedleTrackingLogic(ModuleLogic[NeedleSettings]):
             **{"last x (mm)": x, "last y (mm)": y, "last z (mm)": z},
             **{"predicted error (mm)": last.sigma_mm if last else math.nan, "problem": problem},
         }
+
+
+def _correction(settings: NeedleSettings) -> Correction:
+    return Correction(settings.use_corrected)
 
 
 def _last_seen(tips: PoseSeries) -> NeedleView | None:

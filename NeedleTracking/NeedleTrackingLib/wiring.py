@@ -2,18 +2,19 @@
 
 from dataclasses import dataclass
 
-from NeedleTrackingLib.deflection_guide import DeflectionGuide, DeflectionSettings
-from NeedleTrackingLib.guide import Guide
+from needlenav.scene.needle.deflection_guide import DeflectionGuide, DeflectionSettings
+from needlenav.scene.needle.guide import Guide
+from NeedleTrackingLib.beacon_guide import BeaconDeflectionGuide, BeaconGuide
+from NeedleTrackingLib.beacon_input import BeaconSettings
 
-GUIDES: tuple[type[Guide], ...] = (DeflectionGuide,)
+GUIDES: tuple[type[Guide], ...] = (DeflectionGuide, BeaconDeflectionGuide, BeaconGuide)
 
 
 @dataclass(frozen=True)
-class NeedleSettings(DeflectionSettings):
+class NeedleSettings(DeflectionSettings, BeaconSettings):
     """`guide` is a guide's label. With `use_corrected`, each CorrectedAToB that the distortion
     module gives stands in for AToB; `distortion_map` names a saved map to correct by instead."""
 
     guide: str = DeflectionGuide.label
-    probe: str = "ProbeToTracker"
     use_corrected: bool = False
     distortion_map: str = ""

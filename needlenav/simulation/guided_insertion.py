@@ -20,7 +20,7 @@ _SIZE, _SPACING_MM = (640, 480), 0.18
 _SCENE = Scene(stops=((150.0, 0.0), (150.1, 0.0), (150.0, 0.0), (-25.0, 0.0)), end_mm=-10.0)
 _IMAGE_STARTS_MM, _PROBE_ABOVE_MM = 62.0, 34.0
 _LESION_MM, _SLICE_MM = 6.0, 1.2
-_ROCK_RAD, _ROCK_S = 0.1, 7.0
+_ROCK_RAD, _ROCK_S = 0.08, 5.0
 _SPECKLES = 6
 
 
@@ -28,7 +28,7 @@ class GuidedInsertion:
     """`fixed` holds the config's transforms, and TargetToTracker at the lesion's centre."""
 
     def __init__(self, seed: int = 0) -> None:
-        self._rng = np.random.default_rng(seed)
+        self._seed = seed
         entry = pose(rotation_of([0.0, 1.25, 0.0]), (150.0, 0.0, 70.0))
         self.insertion = run = simulate_insertion(seed, _SCENE, entry)
         pushed = slice(int(run.inserted_mm.argmax()))
@@ -56,10 +56,10 @@ class GuidedInsertion:
     def frames(self) -> Iterator[Frame]:
         """Endless: the tracker's frames at 80 Hz, and between them the video's."""
         recorded = list(self.insertion.recording.frames())
-        shot = 0
+        shot, rng = 0, np.random.default_rng(self._seed)
         for index in itertools.count():
             time = index / _SCENE.rate_hz
-            probe = self._probe(time) @ pose(None, self._rng.normal(0, 0.05, 3))
+            probe = self._probe(time) @ pose(None, rng.normal(0, 0.05, 3))
             poses = recorded[index % len(recorded)].poses
             yield Frame(time, {**poses, "ProbeToTracker": Pose(probe)})
             if (shot_time := shot / VIDEO_HZ + 0.001) < (index + 1) / _SCENE.rate_hz:
@@ -75,16 +75,16 @@ class GuidedInsertion:
         return self._probe_at_rest @ pose(rotation_of([rock, 0.0, 0.0]))
 
     def _speckled(self, lesion_mm: Floats) -> list[Pixels]:
-        width, height = _SIZE
+        rng, (width, height) = np.random.default_rng(self._seed), _SIZE
         x, y = np.arange(width) * _SPACING_MM, np.arange(height)[:, None] * _SPACING_MM
         layers = y + 2.5 * np.sin(x / 17) + 1.2 * np.sin(x / 7 + 1)
         level = 105 - 0.45 * y + 45 * np.exp(-((layers - 11) ** 2) / 1.5) - 22 * (layers < 10)
         level = level + 30 * np.exp(-((layers - 66) ** 2) / 4)
         outside = np.hypot((x - lesion_mm[0]) / 1.3, y - lesion_mm[1]) - _LESION_MM
         level = level - 48 / (1 + np.exp(np.minimum(2 * outside, 50)))
-        real, imaginary = gaussian_filter(self._rng.normal(size=(2, height, width)), (0, 0.9, 2.4))
+        real, imaginary = gaussian_filter(rng.normal(size=(2, height, width)), (0, 0.9, 2.4))
         still = level + 19 * np.log(np.hypot(real, imaginary) / real.std() + 0.05)
-        noisy = (still + self._rng.normal(0, 3, still.shape) for _ in range(_SPECKLES))
+        noisy = (still + rng.normal(0, 3, still.shape) for _ in range(_SPECKLES))
         return [frame.clip(0, 255).astype(np.uint8) for frame in noisy]
 
     def _image(self, time: float, shot: int) -> Pixels:

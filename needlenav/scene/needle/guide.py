@@ -15,7 +15,7 @@ from needlenav.needle.guidance import NeedleView
 from needlenav.progress import Progress, counted
 from needlenav.recording import Frame, Recording
 from needlenav.scene.fixed import IMAGE_TO_PROBE
-from NeedleTrackingLib.latest import Latest
+from needlenav.scene.needle.latest import Latest
 
 
 class Picture(NamedTuple):
@@ -59,9 +59,17 @@ class Guide(ABC):
     def view(self) -> NeedleView | None:
         """The needle as it now is, or None."""
 
+    def tip_to_world(self) -> Floats | None:
+        """The view's pose alone, for a guide that can give it for less."""
+        view = self.view()
+        return None if view is None else view.tip_to_world
+
     def problem(self) -> str:
         """What in the setup keeps the needle from being seen, with the remedy; or ""."""
         return ""
+
+    def close(self) -> None:  # noqa: B027
+        """Let go of whatever it opened. Called when the run ends."""
 
     def take(self, frame: Frame) -> bool:
         self.latest.update(frame)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cache
 from typing import Any, ClassVar
 
@@ -27,8 +27,8 @@ from needlenav.needle.deflection.recorded import require_rigid
 from needlenav.needle.guidance import NeedleView
 from needlenav.progress import Progress
 from needlenav.recording import Frame, Pose, Recording
+from needlenav.scene.needle.guide import Guide
 from needlenav.simulation.guided_insertion import PRIOR, GuidedInsertion
-from NeedleTrackingLib.guide import Guide
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class DeflectionSettings:
     base: str = Inputs.base
     tip: str = Inputs.tip
     entry: str = Inputs.entry
+    probe: str = "ProbeToTracker"
     length_mm: float = 200.0
     c2: float = 0.0004
     c1: float = 0.0
@@ -57,9 +58,9 @@ class DeflectionGuide(Guide):
     label = "Bending needle"
     needs_tip_sensor = True
     simulated_settings: ClassVar[Mapping[str, Any]] = {
-        **{key: getattr(DeflectionSettings, key) for key in ("base", "tip", "entry", "length_mm")},
-        **{"c2": PRIOR.c2, "c1": PRIOR.c1, "c0": PRIOR.c0, "entry_error_mm": 0.0},
-        "probe": "ProbeToTracker",
+        key: value
+        for key, value in asdict(DeflectionSettings(**asdict(PRIOR), entry_error_mm=0.0)).items()
+        if key != "method"
     }
 
     def __init__(self, settings: Any, config: PlusConfig, fixed: Fixed) -> None:
@@ -123,6 +124,10 @@ class DeflectionGuide(Guide):
             note=self._note(based, estimate.in_entry),
             sigma_ahead=self.tracker.sigma_ahead_mm,
         )
+
+    def tip_to_world(self) -> Floats | None:
+        estimate, entry = self.tracker.estimate, self._entry_to_world
+        return None if estimate is None or entry is None else entry.dot(estimate.tip_to_entry)
 
     def problem(self) -> str:
         if find_chain(self.settings.entry, self.latest.names) is None:

@@ -11,11 +11,13 @@ from vtkmodules.vtkFiltersSources import vtkSphereSource
 from needlenav.arrays import Floats
 
 _SEGMENTS = 48
-_ANGLES = 2 * np.pi * (np.arange(2 * _SEGMENTS) + 1 >> 1) / _SEGMENTS
+_ANGLES = 2 * np.pi * ((np.arange(2 * _SEGMENTS) + 1) // 2) / _SEGMENTS
 _CIRCLE = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 _DRAWN = np.arange(2 * _SEGMENTS) // 4 % 2 == 0
 _DASHED_CIRCLE = np.vstack([_CIRCLE[_DRAWN]] * 2)
+_CROSS = np.kron(np.eye(3), [[-1.3], [1.3]])
 _DASHES = 40
+_ENDS = (np.arange(2 * _DASHES) + 1) // 2
 _HOLDS_95_IN_2D, _HOLDS_95_IN_3D = 2.448, 2.796
 
 
@@ -32,7 +34,7 @@ class Shape:
         self.data.Modified()
 
 
-def segments(count: int) -> Shape:
+def _segments(count: int) -> Shape:
     """Separate lines, each between two successive points."""
     data, points, lines = vtkPolyData(), vtkPoints(), vtkCellArray()
     points.SetData(numpy_support.numpy_to_vtk(np.zeros((2 * count, 3)), deep=True))
@@ -45,7 +47,7 @@ def segments(count: int) -> Shape:
 
 class Ring:
     def __init__(self) -> None:
-        self.shape = segments(_SEGMENTS)
+        self.shape = _segments(_SEGMENTS)
 
     def circle(self, centre_mm: Floats, axes: Floats, radius_mm: float, dashed: bool) -> None:
         """`axes` (3, 2) span its plane."""
@@ -72,9 +74,18 @@ class Ellipsoid:
         self.shape.move(centre_mm + self._unit.dot(_HOLDS_95_IN_3D * _root(covariance)))
 
 
+class SolidLine:
+    def __init__(self) -> None:
+        self.shape = _segments(_DASHES)
+
+    def through(self, line_mm: Floats) -> None:
+        """Segments that the polyline (N, 3) has no use for shrink to its last point."""
+        self.shape.move(line_mm[np.minimum(_ENDS, len(line_mm) - 1)])
+
+
 class DashedLine:
     def __init__(self) -> None:
-        self.shape = segments(_DASHES)
+        self.shape = _segments(_DASHES)
 
     def along(self, line_mm: Floats) -> None:
         """`line_mm` (N, 3) is evenly spaced. The dashes start one gap after its first point."""
@@ -82,6 +93,15 @@ class DashedLine:
         before = np.minimum(at.astype(int), len(line_mm) - 2)
         start = line_mm[before]
         self.shape.move(start + (at - before)[:, None] * (line_mm[before + 1] - start))
+
+
+class MissMark:
+    def __init__(self) -> None:
+        self.shape = _segments(4)
+
+    def mark(self, target_mm: Floats, closest_mm: Floats, axes: Floats) -> None:
+        """A cross on the target, with arms along `axes` (3, 3), and a line to the needle's path."""
+        self.shape.move(np.vstack([target_mm + _CROSS.dot(axes.T), target_mm, closest_mm]))
 
 
 def _root(covariance: Floats) -> Floats:

@@ -1,0 +1,1 @@
+"""Live needle navigation in a scene: the guides that find a needle, and its overlay."""
