@@ -25,12 +25,12 @@ from needlenav.scene import plots
 from needlenav.scene.feed import SIMULATOR
 from needlenav.scene.fixed import IMAGE_TO_PROBE, write_calibration
 from needlenav.scene.logic import ModuleLogic
+from needlenav.scene.needle import beacon_input
 from needlenav.scene.needle.correction import Correction
 from needlenav.scene.needle.guide import Guide
 from needlenav.scene.needle.navigation import Navigation, Status
 from needlenav.scene.needle.target import start_placing, target_node
 from needlenav.scene.nodes import Node, Scene
-from NeedleTrackingLib import beacon_input
 from NeedleTrackingLib.wiring import GUIDES, NeedleSettings
 
 BATCH_TABLE = "Needle tracking results"

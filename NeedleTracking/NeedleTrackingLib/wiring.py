@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from needlenav.scene.needle.beacon_guide import BeaconDeflectionGuide, BeaconGuide
+from needlenav.scene.needle.beacon_input import BeaconSettings
 from needlenav.scene.needle.deflection_guide import DeflectionGuide, DeflectionSettings
 from needlenav.scene.needle.guide import Guide
-from NeedleTrackingLib.beacon_guide import BeaconDeflectionGuide, BeaconGuide
-from NeedleTrackingLib.beacon_input import BeaconSettings
 
 GUIDES: tuple[type[Guide], ...] = (DeflectionGuide, BeaconDeflectionGuide, BeaconGuide)
 

@@ -75,7 +75,8 @@ class BeaconTip:
     """The tip in Array and its covariance (3, 3), or None for both where there is no estimate.
 
     `sighted` is False while a track coasts. `heard` says that this frame held a clear pulse on
-    most elements, whether or not it could be placed.
+    most elements, whether or not it could be placed. `suggested_speed_m_s` is set while the ranges
+    contradict a stated speed of sound.
     """
 
     tip_mm: Floats | None
@@ -83,6 +84,7 @@ class BeaconTip:
     sighted: bool
     heard: bool
     sound_speed_m_s: float
+    suggested_speed_m_s: float | None = None
 
     @property
     def sigma_mm(self) -> float:

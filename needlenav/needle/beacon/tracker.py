@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 
 import numpy as np
@@ -66,17 +65,6 @@ class Tracker:
         self._lasting_mm2 = np.zeros((3, 3))
         self._search_offset_mm = np.zeros(3)
         self._echoes: Arrivals | None = None
-        self._warned = False
-
-    @property
-    def measured_speed_m_s(self) -> tuple[float, float]:
-        """The speed of sound that the frames so far show, and its standard deviation."""
-        speed = self._speed_m_s / self._medium.stretch
-        return speed, speed * math.sqrt(self._medium.stretch_variance)
-
-    @property
-    def doubts_stated_speed(self) -> bool:
-        return self._medium.contradicts_stated_speed
 
     def update(self, time_s: float, waveforms: ArrayLike) -> BeaconTip:
         """Take a frame (elements, samples) whose sample 0 is at the laser pulse."""
@@ -153,14 +141,6 @@ class Tracker:
         self._sighted_s = self._time_s
         self._lasting_mm2 = fix.lasting_mm2
         self._search_offset_mm = source.tip_mm - fix.tip_mm
-        if self.doubts_stated_speed and not self._warned:
-            self._warned = True
-            logging.getLogger(__name__).warning(
-                "The ranges fit a sound speed near %.0f m/s, not %.0f. The positions are biased, "
-                "and their uncertainty says so. Give the right speed, or let it be found (auto).",
-                self.measured_speed_m_s[0],
-                self._speed_m_s,
-            )
 
     def _remember_echoes(self, source: Source, arrivals: Arrivals) -> None:
         self._echoes = None
@@ -177,14 +157,17 @@ class Tracker:
         return bool(weights @ (known < _ECHO_DRIFT_MM) > 0.6 * weights.sum())
 
     def _report(self, sighted: bool, heard: bool) -> BeaconTip:
-        speed = self._speed_m_s if self._speed_is_stated else self.measured_speed_m_s[0]
+        measured = self._speed_m_s / self._medium.stretch
+        speed = self._speed_m_s if self._speed_is_stated else measured
+        suggested = measured if self._medium.contradicts_stated_speed else None
         coasting = (
             self._sightings >= _SETTLED_SIGHTINGS and self._time_s - self._sighted_s <= _COAST_S
         )
         if self._motion is not None and (sighted or coasting) and self._medium.plausible:
             tip, covariance = self._motion.estimate()
             if covariance.trace() < _VAGUEST_MM**2:
-                return BeaconTip(tip, covariance + self._lasting_mm2, sighted, heard, speed)
+                covariance += self._lasting_mm2
+                return BeaconTip(tip, covariance, sighted, heard, speed, suggested)
         return BeaconTip(None, None, False, heard, speed)
 
 

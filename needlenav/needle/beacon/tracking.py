@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,6 +69,7 @@ def track_beacon(
     tips, covariances = np.full((count, 3), np.nan), np.full((count, 3, 3), np.nan)
     speeds = np.full(count, np.nan)
     heard = placed = 0
+    last = None
     stream = zip(recording.times.tolist(), images, recording.has_image, strict=True)
     for index, (time_s, image, real) in enumerate(counted(stream, count, progress)):
         if not real:
@@ -77,11 +79,19 @@ def track_beacon(
         heard, placed = heard + tip.heard, placed + (tip.heard and tip.sighted)
         if tip.tip_mm is not None:
             tips[index], covariances[index] = tip.tip_mm, tip.covariance_mm2
+            last = tip
     if heard >= max(5, recording.has_image.sum() / 4) and placed < heard / 2:
         raise Refusal(
             f"{heard} frames hold clear pulses, but only {placed} of them fit one source, so the "
             "array file does not match the frames. Check the elements' order and positions, the "
             "sample rate and the sound speed."
+        )
+    if last is not None and last.suggested_speed_m_s is not None:
+        logging.getLogger(__name__).warning(
+            "The ranges fit a sound speed near %.0f m/s, not %.0f. The positions are biased, and "
+            "sigma_mm says so. Give the right speed, or let it be found (auto).",
+            last.suggested_speed_m_s,
+            last.sound_speed_m_s,
         )
     sigma_mm = np.sqrt(np.trace(covariances, axis1=1, axis2=2))
     series = PoseSeries.of(recording.times, pose(None, tips), sigma_mm=sigma_mm)
