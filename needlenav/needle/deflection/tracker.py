@@ -17,7 +17,8 @@ from needlenav.needle.deflection.noise import Jitter
 LONGEST_COAST_S = 0.5
 TIP_BIAS_MM = 0.45
 """Per axis: the static error of a sensor thin enough for a needle's lumen."""
-CURVE_POINTS = 21
+_CURVE_POINTS = 16
+_CLOCK_RESET_S = 1.0
 _STRAIGHT_ERROR_RAD = 0.004
 
 
@@ -108,13 +109,9 @@ class NeedleTracker(ABC):
             self._check(fix)
         if not math.isfinite(time):
             raise Refusal("A needle sample has no time. Give each its timestamp in seconds.")
-        step_s = time - self._time if time > self._time else 0.0
-        if time < self._time:
-            self._seen_at += time - self._time
-            self._hub.seen_at += time - self._time
-        self._time = time
-        based = self._hub.update(time, step_s, self._fresh_base(base_to_entry))
         reading = self._fresh_tip(time, tip_mm, quality)
+        step_s, time = self._advance(time), self._time
+        based = self._hub.update(time, step_s, self._fresh_base(base_to_entry))
         if based or reading or fix:
             self._seen_at = time
         if time - self._seen_at > LONGEST_COAST_S:
@@ -148,8 +145,8 @@ class NeedleTracker(ABC):
             return np.empty((0, 3))
         base_mm, inserted_mm = np.array(rows)[:3, 3], self._hub.inserted()[0]
         if not now.in_entry or inserted_mm <= 0:
-            return np.linspace(base_mm, now.tip_mm, CURVE_POINTS)
-        share = np.linspace(0.0, 1.0, CURVE_POINTS - 1)
+            return np.linspace(base_mm, now.tip_mm, _CURVE_POINTS)
+        share = np.linspace(0.0, 1.0, _CURVE_POINTS - 1)
         inside = self._curve(share * inserted_mm)
         return np.vstack([base_mm, inside + share[:, None] ** 2 * (now.tip_mm - inside[-1])])
 
@@ -161,9 +158,9 @@ class NeedleTracker(ABC):
         length_mm = self.needle.length_mm
         if not now.in_entry:
             end_mm = now.tip_mm + length_mm * now.tip_to_entry[:3, 2]
-            return np.linspace(now.tip_mm, end_mm, CURVE_POINTS)
+            return np.linspace(now.tip_mm, end_mm, _CURVE_POINTS)
         ahead = self._curve(
-            np.linspace(min(self._hub.inserted()[0], length_mm), length_mm, CURVE_POINTS)
+            np.linspace(min(self._hub.inserted()[0], length_mm), length_mm, _CURVE_POINTS)
         )
         return ahead + (now.tip_mm - ahead[0])
 
@@ -201,6 +198,17 @@ class NeedleTracker(ABC):
             return None
         variance = reading.noise + TIP_BIAS_MM**2
         return TipEstimate(pose(None, reading[:3]), variance * np.eye(3), in_entry=False)
+
+    def _advance(self, time: float) -> float:
+        """Devices are stamped apart, so a sample that is a little late counts as of now."""
+        if math.isnan(self._time):
+            self._time = time
+        elif time < self._time - _CLOCK_RESET_S:
+            self._seen_at += time - self._time
+            self._hub.seen_at += time - self._time
+            self._time = time
+        step_s, self._time = max(time - self._time, 0.0), max(time, self._time)
+        return step_s
 
     def _check(self, fix: TipFix) -> None:
         if not self.uses_fixes:

@@ -87,7 +87,9 @@ class DeflectionGuide(Guide):
 
     def update(self, frame: Frame) -> bool:
         tracker, fix = self.tracker, self.fix(frame)
-        entry = self._entry_to_world = self.latest.resolve(self.settings.entry)
+        entry = self.latest.resolve(self.settings.entry)
+        if frame.poses or self._entry_to_world is None:
+            self._entry_to_world = entry
         base = self.latest.sample(self._base) if tracker.uses_base else None
         tip = self.latest.sample(self._tip) if tracker.uses_tip_sensor else None
         self._time = frame.time

@@ -1,4 +1,6 @@
-"""The newest pose of each tool, for devices that are stamped apart."""
+"""Each tool's pose as of the latest frame, for devices that are stamped apart."""
+
+from collections import deque
 
 from needlenav.arrays import Floats
 from needlenav.geometry.frames import Fixed, find_chain, resolve_matrix
@@ -6,12 +8,13 @@ from needlenav.geometry.series import OK
 from needlenav.recording import Frame, Pose
 
 _OLDEST_S = 0.1
+_KEPT = 128
 
 
 class Latest:
     def __init__(self, fixed: Fixed) -> None:
         self._fixed = fixed
-        self._poses: dict[str, tuple[float, Pose]] = {}
+        self._poses: dict[str, deque[tuple[float, Pose]]] = {}
         self._known = dict(fixed)
         self._new: dict[str, Pose] = {}
 
@@ -23,16 +26,17 @@ class Latest:
     def update(self, frame: Frame) -> None:
         self._new = {}
         for name, pose in frame.poses.items():
-            before = self._poses.get(name)
+            past = self._poses.setdefault(name, deque(maxlen=_KEPT))
             # Some drivers repeat a lost tool's last pose bit for bit.
-            if before is None or before[1].matrix.tobytes() != pose.matrix.tobytes():
+            if not past or past[-1][1].matrix.tobytes() != pose.matrix.tobytes():
                 self._new[name] = pose
-            self._poses[name] = (frame.time, pose)
-        self._known = {
-            name: pose.matrix
-            for name, (time, pose) in self._poses.items()
-            if pose.status == OK and abs(frame.time - time) <= _OLDEST_S
-        }
+            past.append((frame.time, pose))
+        self._known = {}
+        for name, past in self._poses.items():
+            # Video arrives later than the poses of its own time.
+            time, pose = next((each for each in reversed(past) if each[0] <= frame.time), past[0])
+            if pose.status == OK and abs(frame.time - time) <= _OLDEST_S:
+                self._known[name] = pose.matrix
         self._known.update(self._fixed)
 
     def resolve(self, name: str) -> Floats | None:

@@ -1,0 +1,38 @@
+"""Simulated insertions as a user's files."""
+
+from dataclasses import replace
+from itertools import takewhile
+
+from needlenav.io.config import PlusConfig, write_config
+from needlenav.io.recordings import write_recording
+from needlenav.recording import Recording
+from needlenav.scene.needle.deflection_guide import simulation
+
+BASE, TIP, PROBE = "BaseSensorToTracker", "TipSensorToTracker", "ProbeToTracker"
+
+
+def frames_until(seconds, video=False):
+    frames = takewhile(lambda frame: frame.time < seconds, simulation().frames())
+    return [frame for frame in frames if video or frame.poses]
+
+
+def changed(frames, after_s, change):
+    """The frames, with `change(poses)` in place of their poses from that time on."""
+    return [
+        replace(frame, poses=change(frame.poses)) if frame.time > after_s and frame.poses else frame
+        for frame in frames
+    ]
+
+
+def save_config(path, fixed):
+    config = PlusConfig.empty()
+    for name, matrix in fixed.items():
+        config = config.with_transform(name, matrix)
+    write_config(path, config)
+    return path
+
+
+def open_as_file(logic, folder, frames, fixed=None):
+    write_recording(folder / "insertion.igs.mha", Recording.of_frames(frames))
+    logic.load_config(save_config(folder / "config.xml", fixed or simulation().fixed))
+    logic.use_file(folder / "insertion.igs.mha")

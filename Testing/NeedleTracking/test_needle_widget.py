@@ -1,0 +1,178 @@
+"""The module as Slicer opens it: its pages, its timer, and its overlay in the real views."""
+
+import numpy as np
+import pytest
+
+from needlenav.geometry.rigid import map_points, pose
+from needlenav.io.pose_log import read_pose_log
+from needlenav.link.pacing import Playback
+from needlenav.link.server import Session
+from needlenav.link.sockets import LOOPBACK, listen
+from needlenav.needle.guidance import NeedleView, plane_of_image
+from needlenav.scene import image, nodes
+from needlenav.scene.needle import overlay
+from needlenav.scene.needle.deflection_guide import simulation
+from Testing.NeedleTracking.insertions import TIP, frames_until, open_as_file, save_config
+
+
+@pytest.fixture
+def widget(slicer_app):
+    return slicer_app.open("NeedleTracking")
+
+
+def start(slicer_app, widget, seconds):
+    widget.logic.use_simulator()
+    slicer_app.click(widget.page.ui.startButton)
+    slicer_app.run(seconds)
+
+
+def pixels_of(picture, colour):
+    """(column, row) of each pixel of this colour."""
+    return np.argwhere(np.abs(picture - 255 * np.array(colour)).max(axis=2) < 25)[:, ::-1]
+
+
+def middle(pixels):
+    return (pixels.min(axis=0) + pixels.max(axis=0)) / 2
+
+
+def test_reload_and_test_passes(slicer_app):
+    slicer_app.self_test("NeedleTracking")
+
+
+def test_a_live_insertion_is_drawn_at_the_tips_pixel(slicer_app, widget):
+    views, ui = slicer_app.views, widget.page.ui
+    start(slicer_app, widget, 5.0)
+    assert ui.stateLabel.text == "Tracking"
+    assert ui.distanceLabel.text.endswith("mm to go")
+    assert "±" in ui.missLabel.text
+    assert ui.planeLabel.text == "in plane"
+    nodes.set_visible(nodes.find_node(slicer_app.scene, overlay.CURSOR_TEXT), False)
+    ring = middle(pixels_of(views.render("Red"), overlay.IN_PLANE))
+    assert ring == pytest.approx(views.pixel_of("Red", widget.logic.status.needle.tip_mm), abs=1.5)
+    true_mm = simulation().tip_mm(widget.logic.feed.monitor.tools[TIP].time)
+    assert ring == pytest.approx(views.pixel_of("Red", true_mm), abs=7)
+    slicer_app.click(ui.startButton)
+    assert (ui.stateLabel.text, ui.sigmaLabel.text) == ("Not running", "–")
+    assert not views.render("Red").any()
+
+
+def test_the_cursor_shows_distance_and_side_and_leaves_the_anatomy_visible(slicer_app):
+    scene, views = slicer_app.scene, slicer_app.views
+    image_to_probe, probe = np.diag([0.2, 0.2, 0.2, 1]), pose(None, (30, -20, 50))
+    grey = np.full((300, 400), 90, np.uint8)
+    image.follow_image(scene, image.place_image(scene, grey, image_to_probe, probe))
+    plane, drawn = plane_of_image(probe @ image_to_probe), overlay.NeedleOverlay(scene, "AToB")
+    on_image = map_points(probe @ image_to_probe, (120, 200, 0))
+    toward_viewer = nodes.array_of(views.slice.get_view_node().GetSliceToRAS())[:3, 2]
+    rings = {}
+    for off_mm, colour in ((0.2, overlay.IN_PLANE), (5, overlay.IN_FRONT), (-5, overlay.BEHIND)):
+        tip_mm = on_image + off_mm * toward_viewer
+        drawn.show(NeedleView(pose(None, tip_mm), 0.1 * np.eye(3)), plane)
+        nodes.set_visible(nodes.find_node(scene, overlay.CURSOR_TEXT), False)
+        picture = views.render("Red")
+        rings[off_mm] = pixels_of(picture, colour)
+        assert middle(rings[off_mm]) == pytest.approx(views.pixel_of("Red", on_image), abs=1.5)
+        column, row = views.pixel_of("Red", on_image).round().astype(int)
+        assert (picture[row - 2 : row + 3, column - 2 : column + 3] == 90).all()
+    assert np.ptp(rings[5][:, 0]) > 2 * np.ptp(rings[0.2][:, 0])
+    assert len(rings[-5]) < 0.7 * len(rings[5])
+
+    views.look_at(on_image, 80 * toward_viewer + (10, 10, 0), plane[:3, 1])
+    tip_mm = on_image + 5 * toward_viewer + (8, -6, 0)
+    drawn.show(NeedleView(pose(None, tip_mm), 0.1 * np.eye(3)), plane)
+    red, green, blue = views.render("3D").astype(int).transpose(2, 0, 1)
+    yellow = np.argwhere((red > blue + 60) & (green > blue + 50))[:, ::-1]
+    assert middle(yellow) == pytest.approx(views.pixel_of("3D", tip_mm), abs=2)
+
+    drawn.show_lost(on_image)
+    picture = views.render("Red")
+    assert len(pixels_of(picture, overlay.ALARM)) > 100
+    assert not len(pixels_of(picture, overlay.IN_FRONT))
+
+
+def test_the_pages_change_the_settings_and_lock_them_during_a_run(slicer_app, widget):
+    widget.turn_to("Needle")
+    ui = widget.page.ui
+    ui.lengthBox.value, ui.c2Box.value, ui.methodBox.currentText = 160.0, 0.0005, "kf"
+    ui.tipBox.currentText = "CoilToTracker"
+    settings = widget.logic.settings
+    assert (settings.length_mm, settings.method, settings.tip) == (160.0, "kf", "CoilToTracker")
+    assert "7.2 mm at a depth of 120 mm" in ui.modelLabel.text
+    widget.logic.use_simulator()
+    widget.logic.start()
+    assert not ui.lengthBox.enabled
+    slicer_app.click(ui.markButton)
+    assert "entry of its own" in widget.ui.messageLabel.text
+
+
+def test_a_target_is_placed_with_a_click_and_shown_in_the_box(slicer_app, widget):
+    scene, ui = slicer_app.scene, widget.page.ui
+    start(slicer_app, widget, 0.3)
+    slicer_app.click(ui.placeButton)
+    interaction = scene.GetNodeByID("vtkMRMLInteractionNodeSingleton")
+    placing = scene.GetNodeByID("vtkMRMLSelectionNodeSingleton").GetActivePlaceNodeID()
+    assert interaction.GetCurrentInteractionMode() == interaction.Place
+    assert ui.targetBox.currentNodeID == placing
+    scene.GetNodeByID(placing).AddControlPoint(200, 0, 80)
+    slicer_app.run(0.2)
+    assert widget.logic.status.aim.target_mm == pytest.approx((200, 0, 80))
+    ui.targetBox.setCurrentNode(None)
+    assert widget.logic.target is None
+
+
+def test_a_whole_recording_is_tracked_and_saved(slicer_app, widget, tmp_path):
+    open_as_file(widget.logic, tmp_path, frames_until(1.5))
+    slicer_app.answer_path(tmp_path / "tips.csv")
+    slicer_app.click(widget.page.ui.fileButton)
+    assert read_pose_log(tmp_path / "tips.csv").poses["NeedleTipToTracker"].valid.sum() == 120
+    assert "120 of 120" in widget.ui.messageLabel.text
+    assert widget.page.ui.stateLabel.text == "End of the recording"
+
+
+@pytest.mark.parametrize("name", [overlay.SHAFT, overlay.PATH, "NeedleTipToTracker", "Image"])
+def test_deleting_a_node_stops_the_run_with_a_message(slicer_app, widget, name):
+    start(slicer_app, widget, 0.3)
+    slicer_app.scene.RemoveNode(nodes.find_node(slicer_app.scene, name))
+    slicer_app.run(0.15)
+    assert f"{name} was deleted" in widget.ui.messageLabel.text
+    assert not nodes.find_node(slicer_app.scene, overlay.TIP).GetDisplayNode().GetVisibility()
+    slicer_app.click(widget.page.ui.startButton)
+    slicer_app.run(0.3)
+    assert widget.page.ui.stateLabel.text == "Tracking"
+    assert nodes.find_node(slicer_app.scene, name) is not None
+
+
+def test_closing_the_scene_leaves_no_timer_and_no_node(slicer_app, widget):
+    widget.logic.configure(length_mm=170)
+    start(slicer_app, widget, 0.3)
+    slicer_app.scene.Clear(0)
+    slicer_app.run(0.15)
+    assert "scene was closed" in widget.ui.messageLabel.text
+    assert slicer_app.active_timers == 0
+    assert not any(nodes.find_node(slicer_app.scene, name) for name in overlay.PARTS)
+    assert widget.logic.settings.length_mm == 170
+    start(slicer_app, widget, 0.3)
+    assert widget.page.ui.stateLabel.text == "Tracking"
+    widget.cleanup()
+    assert slicer_app.active_timers == 0
+    assert not slicer_app.feed.watchers
+    assert not slicer_app.feed.running
+
+
+def test_losing_the_server_hides_the_needle_and_keeps_the_recording(slicer_app, widget, tmp_path):
+    logic = widget.logic
+    logic.load_config(save_config(tmp_path / "config.xml", simulation().fixed))
+    with listen(LOOPBACK, 0) as listener:
+        logic.use_link(LOOPBACK, listener.getsockname()[1])
+        logic.start_recording()
+        slicer_app.click(widget.page.ui.startButton)
+        slicer_app.run(0.05)
+        listener.settimeout(5)
+        playback = Playback(frames_until(5.0), 1.0, slicer_app.clock)
+        server = Session(listener.accept()[0], playback, always_check=False)
+    slicer_app.run(3.0, until=lambda: server.send_due() and logic.status.needle)
+    server.close()
+    slicer_app.run(0.25, until=lambda: logic.status.needle is None)
+    assert "server was lost" in widget.ui.messageLabel.text
+    assert not nodes.find_node(slicer_app.scene, overlay.TIP).GetDisplayNode().GetVisibility()
+    assert len(logic.stop_recording()) > 0
