@@ -41,6 +41,11 @@ class UltrasoundCalibrationWidget(ModuleWidget):
     def tasks(self) -> Mapping[str, Sequence[type[Page]]]:
         return TASKS
 
+    def exit(self) -> None:
+        super().exit()
+        if not self.logic.running:
+            self.logic.display.clear_marks()
+
 
 class UltrasoundCalibrationTest(ModuleTest):
     def test_calibrates_the_simulated_probe(self) -> None:

@@ -94,11 +94,16 @@ class Collection(Activity):
     def is_unfinished(self) -> bool:
         return self.collecting and not self.solved
 
+    @property
+    def elapsed_s(self) -> float:
+        """Since the countdown ended; negative during it."""
+        return self.logic.feed.now() - self._begins_at
+
     def start(self) -> None:
         self._begins_at = self.logic.feed.now() + self.settings.countdown_s
 
     def on_frames(self, frames: list[Frame]) -> None:
-        remaining_s = self._begins_at - self.logic.feed.now()
+        remaining_s = -self.elapsed_s
         if self._solving is not None:
             self._advance(self._solving)
         elif remaining_s > 0:

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from needlenav.arrays import Floats, Mask, Pixels
+from needlenav.arrays import Floats, Pixels
+from needlenav.calibration.spatial import SpatialCalibration
 from needlenav.calibration.traces import Region
 from needlenav.scene import calibration, image, nodes
 from needlenav.scene.nodes import Node, Scene, Style
 
 TRACE, TARGET, CROSSING = "Detected trace", "Next grid target", "Tracked pointer crossing"
-REGION = "Region of interest"
+REGION, POINTER = "Region of interest", "Tracked pointer"
 
 _STYLES = {
     TRACE: Style((1.0, 0.85, 0.1), 7.0, "Cross2D"),
@@ -16,10 +17,14 @@ _STYLES = {
     CROSSING: Style((0.2, 0.9, 1.0), 9.0, "StarBurst2D"),
 }
 _REGION_STYLE = Style((1.0, 0.55, 0.1), 0.1)
+_POINTER_STYLE = Style((0.2, 0.9, 1.0), 1.2)
 
 
 class Display:
+    """`clearings` counts how often the marks were taken away, for whoever must draw again."""
+
     def __init__(self, scene: Scene) -> None:
+        self.clearings = 0
         self._scene = scene
         self._parent: Node | None = None
 
@@ -43,11 +48,21 @@ class Display:
         else:
             calibration.write_marks(self._scene, name, pixel, self._parent, _STYLES[name])
 
-    def show_traces(self, pixels: Floats, used: Mask, most: int) -> None:
-        calibration.write_traces(self._scene, pixels, used, self._parent, most)
+    def show_traces(self, pixels: Floats, result: SpatialCalibration | None = None) -> None:
+        calibration.write_traces(self._scene, pixels, result, self._parent)
+
+    def show_pointer(self, ends: Floats | None) -> None:
+        """The pointer in the 3D view, from its ends (2, 3) in the placed image's pixels."""
+        if ends is None:
+            self._hide(POINTER)
+            return
+        node = nodes.write_curve(self._scene, POINTER, ends, self._parent, _POINTER_STYLE)
+        node.GetDisplayNode().SetVisibility2D(False)
+        nodes.set_visible(node, True)
 
     def clear_marks(self) -> None:
-        for name in (*_STYLES, REGION, calibration.TRACES, calibration.REJECTED_TRACES):
+        self.clearings += 1
+        for name in (*_STYLES, REGION, POINTER, calibration.TRACES, calibration.REJECTED_TRACES):
             self._hide(name)
 
     def clear(self) -> None:

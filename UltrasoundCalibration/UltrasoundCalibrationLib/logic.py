@@ -14,21 +14,18 @@ from needlenav.errors import Refusal
 from needlenav.io.config import write_config
 from needlenav.io.text import FilePath
 from needlenav.progress import Progress, finish, silent
-from needlenav.recording import Recording
 from needlenav.scene.calibration import write_temporal
 from needlenav.scene.nodes import Node
 from UltrasoundCalibrationLib import batch, export
-from UltrasoundCalibrationLib.core import CalibrationCore
+from UltrasoundCalibrationLib.freehand.logic import Data, FreehandLogic
 from UltrasoundCalibrationLib.pivoting import Pivoting, require_end, solve_end
 from UltrasoundCalibrationLib.spatial_work import SpatialWork
 from UltrasoundCalibrationLib.timing import Timing, target_of
 from UltrasoundCalibrationLib.tracing import Gridding, Tracing, Waving
 from UltrasoundCalibrationLib.verifying import Verifying
 
-Data = FilePath | Recording | Node | None
 
-
-class UltrasoundCalibrationLogic(CalibrationCore):
+class UltrasoundCalibrationLogic(FreehandLogic):
     """`spatial` holds the traces of the latest spatial calibration, with its result."""
 
     spatial: SpatialWork | None = None
@@ -44,7 +41,9 @@ class UltrasoundCalibrationLogic(CalibrationCore):
         self, data: Data = None, points: FilePath | None = None, progress: Progress = silent
     ) -> SpatialCalibration:
         """`points` is a table of clicked traces; without it they are found in the images."""
+        self.stop()
         self.spatial = SpatialWork.of_recording(self, self.recording_of(data), points, progress)
+        self.activity = None
         return self.recalibrate()
 
     def calibrate_temporal(

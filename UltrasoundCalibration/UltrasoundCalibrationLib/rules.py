@@ -1,5 +1,7 @@
 """What each step of the wizard needs before Next, and how its result reads."""
 
+import math
+
 import numpy as np
 
 from needlenav.calibration.spatial import SpatialCalibration
@@ -50,7 +52,7 @@ def end_text(logic: CalibrationCore, end: str) -> str:
 def length_text(logic: CalibrationCore) -> str:
     if pointer_obstacle(logic):
         return "–"
-    length_mm = np.linalg.norm(np.subtract(*(_end_mm(logic, end) for end in ENDS)))
+    length_mm = math.dist(_end_mm(logic, "tip"), _end_mm(logic, "tail"))
     return f"{length_mm:.1f} mm; check it with a ruler"
 
 

@@ -4,14 +4,28 @@ from dataclasses import dataclass
 
 from needlenav.calibration.traces import Region
 from needlenav.errors import Refusal
+from needlenav.freehand.fusion.batch import METHODS
+from needlenav.freehand.reconstruction.settings import COMPOUNDINGS, INTERPOLATIONS
 from needlenav.geometry.frames import split_name
+from needlenav.scene.freehand import PLOT_AXES
 
-_CHOICES = {"spatial_mode": ("wave", "grid"), "temporal_target": ("pointer", "wall")}
+_CHOICES = {
+    "spatial_mode": ("wave", "grid"),
+    "temporal_target": ("pointer", "wall"),
+    "fusion_method": METHODS,
+    "fusion_plot": PLOT_AXES,
+    "interpolation": ("", *INTERPOLATIONS),
+    "compounding": ("", *COMPOUNDINGS),
+    "fill_holes": ("", "on", "off"),
+}
 
 
 @dataclass(frozen=True)
 class CalibrationSettings:
-    """A pixel size of 0 is fitted. `region` is (column, row, width, height), or () for all."""
+    """A pixel size of 0 is fitted. `region` is (column, row, width, height), or () for all.
+
+    A setting of the volume that is 0 or "" is taken from the PLUS config.
+    """
 
     probe: str = "ProbeToTracker"
     pointer: str = "PointerToTracker"
@@ -22,6 +36,18 @@ class CalibrationSettings:
     pixel_height_mm: float = 0.0
     region: tuple[int, ...] = ()
     temporal_target: str = "pointer"
+    hand_eye_first: str = "MarkerToCamera"
+    hand_eye_second: str = "ProbeToTracker"
+    curves_file: str = ""
+    fusion_method: str = "adaptive"
+    fusion_plot: str = "lateral"
+    sweep_s: float = 10.0
+    sweep_fused: bool = False
+    volume_frame: str = ""
+    voxel_mm: float = 0.0
+    interpolation: str = ""
+    compounding: str = ""
+    fill_holes: str = ""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -31,6 +57,8 @@ class CalibrationSettings:
             raise Refusal("Neither the countdown nor the pixel size can be negative.")
         if self.target_error_mm <= 0:
             raise Refusal("Set target_error_mm above zero.")
+        if not 0 < self.sweep_s <= 600 or self.voxel_mm < 0:
+            raise Refusal("Set sweep_s above zero and up to 600, and voxel_mm to zero or more.")
         if len(self.region) not in (0, 4) or any(type(part) is not int for part in self.region):
             raise Refusal("Give the region as four whole numbers: column, row, width and height.")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from needlenav.arrays import Floats, Mask
+from needlenav.arrays import Floats
 from needlenav.calibration.samples import TraceSamples
 from needlenav.calibration.spatial import SpatialCalibration, SpatialOptions, spatial_steps
 from needlenav.calibration.traces import find_traces
@@ -17,8 +17,6 @@ from needlenav.scene.calibration import Lag, write_lag, write_spatial
 from needlenav.scene.geometry_notes import geometry_notes
 from UltrasoundCalibrationLib.core import CalibrationCore
 from UltrasoundCalibrationLib.display import TRACE
-
-_MOST_DRAWN = 300
 
 
 @dataclass(eq=False)
@@ -41,6 +39,7 @@ class SpatialWork:
         progress: Progress,
     ) -> "SpatialWork":
         settings, fixed, images = logic.settings, logic.fixed(False), recording.images
+        # Refused now, rather than after the search for the traces.
         logic.pointer(False)
         poses = recording.resolve(settings.pointer_to_probe, fixed)
         if points is None:
@@ -83,10 +82,6 @@ class SpatialWork:
             write_lag(logic.scene, lag, self.simulated)
         return result
 
-    @property
-    def used(self) -> Mask:
-        return np.ones(len(self.samples), bool) if self.result is None else self.result.inliers
-
     def worst_first(self) -> list[int]:
         """The traces that have a residual, by falling residual."""
         if self.result is None:
@@ -101,5 +96,5 @@ class SpatialWork:
             width, height = self.samples.image_size or np.nanmax(self.samples.pixels, 0, initial=8)
             image = np.zeros((min(int(height), 4096), min(int(width), 4096)), np.uint8)
         display.show_flat(image, self.logic.settings.roi)
-        display.show_traces(self.samples.pixels, self.used, _MOST_DRAWN)
+        display.show_traces(self.samples.pixels, self.result)
         display.mark(TRACE, self.samples.pixels[index])

@@ -44,7 +44,6 @@ class Timing(Collection):
         self._learned, self._learned_at = 0, -np.inf
         self._assessing: Steps | None = None
         self._assess_at_s, self._is_good = _FIRST_SOLVE_S, False
-        self._began_at: float | None = None
 
     @property
     def _is_wall(self) -> bool:
@@ -84,9 +83,7 @@ class Timing(Collection):
             self._pixels.append(self._finder.find(frame.image, self._target))
 
     def is_enough(self) -> bool:
-        now = self.logic.feed.now()
-        self._began_at = now if self._began_at is None else self._began_at
-        duration_s = now - self._began_at
+        duration_s = self.elapsed_s
         self.status = replace(self.status, coverage=min(duration_s / _SHORTEST_S, 1.0))
         if self._assessing is None and duration_s >= self._assess_at_s:
             self._assessing, self._assess_at_s = self._assess(), duration_s + _SOLVE_EVERY_S

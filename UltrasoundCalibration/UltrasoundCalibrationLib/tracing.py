@@ -11,7 +11,7 @@ from needlenav.calibration.samples import KeptImages, TraceSamples
 from needlenav.calibration.spatial import SpatialCalibration, SpatialOptions
 from needlenav.calibration.spread import LEAST_TRACES
 from needlenav.calibration.traces import TraceFinder
-from needlenav.calibration.wave import WaveCollector
+from needlenav.calibration.wave import LONGEST_WAVE_S, WaveCollector
 from needlenav.errors import Refusal
 from needlenav.recording import Frame
 from UltrasoundCalibrationLib.activity import Collection, PoseStream, Steps, require_one_size
@@ -20,7 +20,6 @@ from UltrasoundCalibrationLib.display import TARGET, TRACE
 from UltrasoundCalibrationLib.spatial_work import SpatialWork
 
 _DRAW_EVERY_S = 0.5
-_MOST_DRAWN_LIVE = 120
 _LEARN_EVERY_S = 0.3
 _LEAST_BACKGROUND_FRAMES = 3
 _PATIENCE_S = 4.0
@@ -39,6 +38,10 @@ class Tracing(Collection):
         self._shown: Pixels | None = None
         self._trace = np.full(2, np.nan)
         self._notes: dict[str, str] = {}
+
+    @property
+    def is_unfinished(self) -> bool:
+        return super().is_unfinished and (self.work is None or self.work.result is None)
 
     def samples(self) -> TraceSamples | None:
         raise NotImplementedError
@@ -108,7 +111,8 @@ class Waving(Tracing):
 
     def is_enough(self) -> bool:
         wave = self._wave
-        return wave is not None and (wave.is_full or wave.is_good(self.settings.target_error_mm))
+        is_good = wave is not None and wave.is_good(self.settings.target_error_mm)
+        return is_good or self.elapsed_s >= LONGEST_WAVE_S
 
     def draw(self, image: Pixels) -> None:
         super().draw(image)
@@ -116,7 +120,7 @@ class Waving(Tracing):
         if wave is None or now - self._drawn_at < _DRAW_EVERY_S:
             return
         self._drawn_at, pixels = now, np.reshape(wave.pixels, (-1, 2))
-        self.logic.display.show_traces(pixels, np.ones(len(pixels), bool), _MOST_DRAWN_LIVE)
+        self.logic.display.show_traces(pixels)
         problem = wave.problem if wave.duration_s > _PATIENCE_S else ""
         self.status = replace(self.status, coverage=wave.coverage, estimate="", advice=problem)
         if wave.result is not None:
@@ -197,7 +201,7 @@ class Gridding(Tracing):
         self._visited, samples = grid.visited, grid.samples()
         self.status = replace(self.status, coverage=grid.visited / len(grid.targets))
         self.logic.display.mark(TARGET, grid.target)
-        self.logic.display.show_traces(samples.pixels, np.ones(len(samples), bool), len(samples))
+        self.logic.display.show_traces(samples.pixels)
         if len(samples) > LEAST_TRACES:
             self._fitting = self._assess(samples)
         if self.simulated:

@@ -54,6 +54,7 @@ class Verifying(Activity):
             self._draw(check)
         if trouble:
             self.logic.display.mark(CROSSING, None)
+            self.logic.display.show_pointer(None)
         self.status = self._status(trouble)
 
     def stop(self) -> None:
@@ -66,6 +67,7 @@ class Verifying(Activity):
         display, probe = self.logic.display, self.settings.probe
         display.show_placed(check.image, self._image_to_probe, check.probe_to_world, probe)
         display.mark(CROSSING, check.crossing)
+        display.show_pointer(check.ends)
         display.mark(TRACE, check.trace)
         self._crosses = bool(np.isfinite(check.crossing).all())
 

@@ -15,7 +15,7 @@ from needlenav.geometry.rigid import map_points, nearest_rotation, pose, rms
 from needlenav.geometry.series import PoseSeries
 
 _SIDE, _MARGIN = 5, 0.1
-_HOLD_S = 0.5
+_HOLD_S, _HOLD_FOR_CLICK_S = 0.5, 0.25
 _NEAR_OF_IMAGE = 0.08
 _STEADY_OF_IMAGE = 0.02
 _STEADY_MM = 0.8
@@ -54,32 +54,30 @@ class GridCollector:
         if pointer_to_probe is not None:
             _slide(self._recent_poses, time, pointer_to_probe)
 
-    def add_trace(self, time: float, pixel: Floats, image: Pixels) -> bool:
-        """True if this completed a sample. A trace that was not found is NaN."""
+    def add_trace(self, time: float, pixel: Floats, image: Pixels) -> None:
+        """A trace that was not found is NaN."""
         target, extent = self.target, self._extent
         if target is None or not np.linalg.norm(pixel - target) < _NEAR_OF_IMAGE * extent:
             self._near_since = None
-            return False
+            return
         self._near_since = time if self._near_since is None else self._near_since
         _slide(self._recent_traces, time, pixel)
         traces = np.array([trace for _, trace in self._recent_traces])
         middle = np.median(traces, axis=0)
         wobble = np.median(np.linalg.norm(traces - middle, axis=1))
         held = time - self._near_since >= _HOLD_S and wobble < _STEADY_OF_IMAGE * extent
-        if not held or self._steady_pose(time) is None:
-            return False
-        self.take(time, middle, image)
-        return True
+        if held and (steady := self._steady_pose(time, _HOLD_S)) is not None:
+            self._add(middle, steady, image)
 
     def take(self, time: float, pixel: ArrayLike, image: Pixels) -> None:
         """A sample at once, as for a trace that the user clicked."""
-        trace, steady = require_inside(pixel, self._size), self._steady_pose(time)
+        trace, steady = (
+            require_inside(pixel, self._size),
+            self._steady_pose(time, _HOLD_FOR_CLICK_S),
+        )
         if steady is None:
             raise Refusal("The pointer is moving or not tracked. Hold it still, and click again.")
-        self.pixels.append(trace)
-        self._poses.append(steady)
-        self._images.append(image)
-        self.skip()
+        self._add(trace, steady, image)
 
     def skip(self) -> None:
         self.visited, self._near_since = min(self.visited + 1, len(self.targets)), None
@@ -91,8 +89,14 @@ class GridCollector:
         pixels = np.array(self.pixels).reshape(-1, 2)
         return TraceSamples(times, pixels, poses, self._size, self._images.__getitem__)
 
-    def _steady_pose(self, time: float) -> Floats | None:
-        poses = np.array([each for then, each in self._recent_poses if abs(time - then) <= _HOLD_S])
+    def _add(self, pixel: Floats, pointer_to_probe: Floats, image: Pixels) -> None:
+        self.pixels.append(pixel)
+        self._poses.append(pointer_to_probe)
+        self._images.append(image)
+        self.skip()
+
+    def _steady_pose(self, time: float, span_s: float) -> Floats | None:
+        poses = np.array([each for then, each in self._recent_poses if abs(time - then) <= span_s])
         if len(poses) < _LEAST_SAMPLES:
             return None
         ends = map_points(poses[:, None], self._ends)

@@ -1,4 +1,4 @@
-"""A check of a calibration on new data: where the tracked pointer should show, and where it does."""
+"""A check of a calibration on new data: where the pointer should show, and where it does."""
 
 from collections import deque
 from typing import NamedTuple
@@ -21,10 +21,14 @@ _POSE_WAIT_S = 0.1
 
 
 class Check(NamedTuple):
-    """One image with the poses of its instant. What is not known is None or NaN."""
+    """One image with the poses of its instant. What is not known is None or NaN.
+
+    `ends` (2, 3) are the pointer's, in the image's frame.
+    """
 
     image: Pixels
     probe_to_world: Floats | None
+    ends: Floats | None
     crossing: Floats
     trace: Floats
 
@@ -68,24 +72,25 @@ class Verifier:
         if ready is None:
             return None
         time, image = ready
-        crossing = self._crossing(_pose_at(self._pointer_poses, time + self._lag_s))
+        ends, crossing = self._pointer_in_image(_pose_at(self._pointer_poses, time + self._lag_s))
         trace = self._trace(time, image)
         miss_mm = np.linalg.norm(map_vectors(self._image_to_probe, [*(trace - crossing), 0]))
         if np.isfinite(miss_mm):
             self._misses_mm.append(float(miss_mm))
-        return Check(image, _pose_at(self._probe, time + self._lag_s), crossing, trace)
+        return Check(image, _pose_at(self._probe, time + self._lag_s), ends, crossing, trace)
 
     def _is_ready(self, wanted: float) -> bool:
         caught_up = all(p and p[-1][0] >= wanted for p in (self._probe, self._pointer_poses))
         return caught_up or self._images[-1][0] > wanted + _POSE_WAIT_S
 
-    def _crossing(self, pointer_to_probe: Floats | None) -> Floats:
-        if pointer_to_probe is not None:
-            to_image = np.linalg.inv(self._image_to_probe) @ pointer_to_probe
-            sides = map_points(to_image, [self._pointer.tip_mm, self._pointer.tail_mm])[:, 2]
-            if sides[0] * sides[1] <= 0:
-                return crossing_pixel(self._image_to_probe, pointer_to_probe, self._pointer)
-        return np.full(2, np.nan)
+    def _pointer_in_image(self, pointer_to_probe: Floats | None) -> tuple[Floats | None, Floats]:
+        if pointer_to_probe is None:
+            return None, np.full(2, np.nan)
+        to_image = np.linalg.inv(self._image_to_probe) @ pointer_to_probe
+        ends = map_points(to_image, [self._pointer.tip_mm, self._pointer.tail_mm])
+        if ends[0, 2] * ends[1, 2] > 0:
+            return ends, np.full(2, np.nan)
+        return ends, crossing_pixel(self._image_to_probe, pointer_to_probe, self._pointer)
 
     def _trace(self, time: float, image: Pixels) -> Floats:
         if self._finder is None or image.shape != self._shape:

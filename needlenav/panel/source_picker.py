@@ -11,6 +11,7 @@ from needlenav.io.recordings import RECORDING_SUFFIXES
 from needlenav.panel.bindings import offer
 from needlenav.panel.page import Page
 from needlenav.scene.feed import FILE, LINK, NODES, SIMULATOR, Feed
+from needlenav.scene.recorder import Recorder
 
 GOOD, BAD = "#1a8f4a", "#d9352b"
 
@@ -45,8 +46,7 @@ class SourcePicker(Page):
         self.on_click(ui.configButton, self._choose_config)
         self.on_click(ui.connectButton, self._connect)
         self.on_click(ui.disconnectButton, self.logic.disconnect)
-        self.on_click(ui.recordButton, self._toggle_recording)
-        self.on_click(ui.saveButton, self._save_recording)
+        self.on_click(ui.recordButton, self._record)
 
     def refresh(self) -> None:
         ui, feed = self.ui, self.logic.feed
@@ -57,12 +57,10 @@ class SourcePicker(Page):
         config = feed.settings.get().config
         ui.configLabel.text = Path(config).name if config else "none"
         ui.configButton.text = "Unload" if config else "Load…"
-        ui.disconnectButton.enabled = ui.recordButton.enabled = feed.source is not None
         recorder = feed.recorder
-        ui.recordButton.text = (
-            f"Stop ({recorder.duration_s:.0f} s)" if recorder.active else "Record"
-        )
-        ui.saveButton.enabled = bool(recorder.frames)
+        ui.disconnectButton.enabled = feed.source is not None
+        ui.recordButton.enabled = feed.source is not None or recorder.unsaved_frames > 0
+        ui.recordButton.text = _record_action(recorder)
         ui.statusLabel.text = _status(feed)
         ui.toolsLabel.text = _tool_table(feed)
         ui.toolsLabel.visible = feed.source is not None
@@ -104,18 +102,26 @@ class SourcePicker(Page):
         elif path := self.ask_open_path("Open a PLUS config", "PLUS configs (*.xml)"):
             self.logic.load_config(path)
 
-    def _toggle_recording(self) -> None:
-        if self.logic.feed.recorder.active:
-            self._save_recording()
-        else:
-            self.logic.start_recording()
+    def _record(self) -> None:
+        recorder = self.logic.feed.recorder
+        if recorder.active:
+            self._save_recording(None)
+        elif recorder.unsaved_frames:
+            if path := self.ask_save_path("Save the recording", _RECORDINGS, str(recorder.path)):
+                self._save_recording(path)
+        elif path := self.ask_save_path("Record to", _RECORDINGS, "recording.igs.mha"):
+            self.logic.start_recording(path)
 
-    def _save_recording(self) -> None:
-        self.logic.feed.recorder.active = False
-        if path := self.ask_save_path("Save the recording", _RECORDINGS, "recording.igs.mha"):
-            with self.progress("Saving the recording") as progress:
-                recording = self.logic.stop_recording(path, progress)
-            self.say(f"Saved {len(recording)} frames to {path}.")
+    def _save_recording(self, path: str | None) -> None:
+        with self.progress("Saving the recording") as progress:
+            saved = self.logic.stop_recording(path, progress)
+        self.say(f"Saved {saved[0]}.")
+
+
+def _record_action(recorder: Recorder) -> str:
+    if recorder.active:
+        return f"Stop and save ({recorder.unsaved_frames})"
+    return "Save the recording…" if recorder.unsaved_frames else "Record…"
 
 
 def _status(feed: Feed) -> str:

@@ -23,7 +23,9 @@ class _Warnings(logging.Handler):
         self.messages: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.messages.append(record.getMessage())
+        package = record.name.partition(".")[0]
+        if package == "needlenav" or package.endswith("Lib"):
+            self.messages.append(record.getMessage())
 
 
 class ModuleWidget(ScriptedLoadableModuleWidget):
@@ -97,7 +99,7 @@ class ModuleWidget(ScriptedLoadableModuleWidget):
 
     def attempt(self, action: Callable[[], object]) -> None:
         """Do what the user asked for, and show a refusal or a warning under the page."""
-        warnings, log = _Warnings(), logging.getLogger("needlenav")
+        warnings, log = _Warnings(), logging.getLogger()
         log.addHandler(warnings)
         self.say("")
         try:
@@ -126,9 +128,7 @@ class ModuleWidget(ScriptedLoadableModuleWidget):
             return
         self._refreshing, self._refreshed_at = True, self.logic.feed.timer()
         try:
-            if self.logic.message != self._logic_message:
-                self._logic_message = self.logic.message
-                self.say(self.logic.message, _WARNING)
+            self._show_logic_message()
             self.picker.update()
             self.page.update()
             self._refresh_next()
@@ -136,6 +136,13 @@ class ModuleWidget(ScriptedLoadableModuleWidget):
             self.say(str(refusal), BAD)
         finally:
             self._refreshing = False
+
+    def _show_logic_message(self) -> None:
+        previous, self._logic_message = self._logic_message, self.logic.message
+        # That the logic has nothing more to say must not wipe out a newer message.
+        replaceable = self.logic.message or self.ui.messageLabel.text == previous
+        if self.logic.message != previous and replaceable:
+            self.say(self.logic.message, _WARNING)
 
     def _add_pages(self) -> None:
         self.tabs = qt.QTabBar()
@@ -162,8 +169,11 @@ class ModuleWidget(ScriptedLoadableModuleWidget):
         is_last = self.page is self.pages[self._task][-1]
         obstacle = "" if is_last else self.page.obstacle()
         self.ui.nextButton.enabled = not (is_last or obstacle)
+        self.ui.nextButton.visible = not is_last
         self.ui.obstacleLabel.text = obstacle
-        self.ui.skipButton.visible = bool(obstacle) and self.page.skippable
+        self.ui.skipButton.visible = (
+            bool(obstacle) and self.page.skippable and not self.logic.running
+        )
 
     def _on_changed(self) -> None:
         if not self._ready:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from needlenav.arrays import Floats, Mask
+from needlenav.arrays import Floats
 from needlenav.calibration.pivot import PivotCalibration
 from needlenav.calibration.spatial import SpatialCalibration
 from needlenav.calibration.temporal import TemporalCalibration
@@ -15,9 +15,9 @@ from needlenav.scene.nodes import Node, Scene
 TRACES, REJECTED_TRACES = "Traces", "Rejected traces"
 RESIDUALS, SIGNALS, LAG = "Trace residuals", "Image and tracker motion", "Tracker lag"
 
-_USED = nodes.Style((0.2, 0.85, 0.4), 1.1)
-_REJECTED = nodes.Style((1.0, 0.3, 0.25), 1.6)
-_MOST_DRAWN = 300
+_USED = nodes.Style((0.2, 0.85, 0.4), 1.4)
+_REJECTED = nodes.Style((1.0, 0.3, 0.25), 2.0)
+_MOST_DRAWN = 200
 
 
 class Lag(NamedTuple):
@@ -57,7 +57,7 @@ def write_spatial(
     node = write_calibration(
         scene, IMAGE_TO_PROBE, result.image_to_probe, result.predicted_error_mm, notes
     )
-    write_traces(scene, pixels, result.inliers, node)
+    write_traces(scene, pixels, result, node)
     found = np.flatnonzero(np.isfinite(pixels).all(axis=1))
     used, residuals = result.inliers[found], result.residuals_mm[found]
     columns = {"trace": found, "u": pixels[found, 0], "v": pixels[found, 1]}
@@ -72,13 +72,15 @@ def write_spatial(
 
 
 def write_traces(
-    scene: Scene, pixels: Floats, used: Mask, parent: Node | None, most: int = _MOST_DRAWN
+    scene: Scene, pixels: Floats, result: SpatialCalibration | None, parent: Node | None
 ) -> None:
-    """Markups are slow by the thousand, so at most `most` of each kind are drawn."""
+    """Markups are slow by the thousand, so a long series is thinned."""
     found = np.isfinite(pixels).all(axis=1)
-    for name, chosen, style in ((TRACES, used, _USED), (REJECTED_TRACES, ~used, _REJECTED)):
+    used = found if result is None else result.inliers
+    rejected = ~found if result is None else ~used & np.isfinite(result.residuals_mm)
+    for name, chosen, style in ((TRACES, used, _USED), (REJECTED_TRACES, rejected, _REJECTED)):
         drawn = pixels[found & chosen]
-        write_marks(scene, name, drawn[:: 1 + len(drawn) // (most + 1)], parent, style)
+        write_marks(scene, name, drawn[:: 1 + len(drawn) // (_MOST_DRAWN + 1)], parent, style)
 
 
 def write_marks(

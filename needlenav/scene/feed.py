@@ -146,8 +146,12 @@ class Feed:
         if self._fixed is not None:
             return self._fixed
         if self.kind == SIMULATOR:
-            return {**read_calibrations(self.scene, simulated=True), **self._own_fixed}
-        return self.real_fixed
+            fixed: Fixed = {**read_calibrations(self.scene, simulated=True), **self._own_fixed}
+        else:
+            fixed = self.real_fixed
+        # Read from the scene once a poll, however many frames ask.
+        self._fixed = fixed if self._polling else None
+        return fixed
 
     @property
     def real_fixed(self) -> Fixed:
@@ -172,7 +176,7 @@ class Feed:
     def poll(self) -> None:
         if self.source is None or self._polling:
             return
-        self._polling, self._fixed = True, self.fixed
+        self._polling = True
         try:
             self._step(self.source)
         finally:
@@ -189,11 +193,10 @@ class Feed:
             self.notice = str(refusal)
             self.notify()
             return
-        if self.recorder.active:
-            try:
-                self.recorder.add(frames)
-            except Refusal as refusal:
-                self.notice = str(refusal)
+        try:
+            self.recorder.add(frames)
+        except Refusal as refusal:
+            self.notice = str(refusal)
         frames = self.monitor.screen(frames, source.now())
         if self._stages:
             frames = self._with_derived(frames, source.now())
@@ -228,7 +231,7 @@ class Feed:
 
     def _follow_state(self, source: Source) -> None:
         if source.state is State.ENDED:
-            self.recorder.active = False
+            self.recorder.stop()
             if self.running:
                 self._interrupt("The source has come to its end.")
             self.rewind()
@@ -247,7 +250,8 @@ class Feed:
         self.source = self.recording = self._opener = None
         self.kind = self.label = self.notice = self._deleted = ""
         self.monitor, self.image_notes, self._own_fixed = ToolMonitor(), {}, {}
-        self.recorder.active = self._was_connected = False
+        self._was_connected = False
+        self.recorder.stop()
 
     def _on_close(self, _scene: Scene) -> None:
         self._drop_source("The scene was closed.")

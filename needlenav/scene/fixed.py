@@ -17,7 +17,9 @@ SIMULATED = {"Source": "simulator"}
 _FIXED = "NeedleNav.Fixed"
 _NOTE = "NeedleNav.Note."
 # Any other node of the user's that stays as it is may be a tool that the tracker has lost.
-_NEVER_TRACKED = re.compile(r"ImageToProbe|(\w+)(Tip|Tail)To\1")
+_NEVER_TRACKED = re.compile(
+    r"ImageToProbe|(\w+)(Tip|Tail)To\1|(Entry|Target)To\w+|NeedleBaseTo\w*(Sensor|Tool)"
+)
 
 
 def write_calibration(

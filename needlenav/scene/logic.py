@@ -10,7 +10,7 @@ import slicer
 
 from needlenav.errors import Refusal
 from needlenav.geometry.frames import Fixed
-from needlenav.io.recordings import read_recording, write_recording
+from needlenav.io.recordings import read_recording
 from needlenav.io.text import FilePath
 from needlenav.link.source import Source
 from needlenav.link.sources import LinkSource, ReplaySource, SimulatedSource
@@ -18,7 +18,7 @@ from needlenav.progress import Progress, silent
 from needlenav.recording import Frame, Recording
 from needlenav.scene.feed import FILE, LINK, NODES, SIMULATOR, feed_of
 from needlenav.scene.node_source import NodeSource
-from needlenav.scene.nodes import Node, Scene
+from needlenav.scene.nodes import Node, Scene, is_ours
 from needlenav.scene.sequences import read_sequences
 from needlenav.scene.settings import StoredSettings
 
@@ -43,7 +43,7 @@ class ModuleLogic(Generic[S]):
     draws_image = False
 
     def __init__(self, scene: Scene | None = None) -> None:
-        self.scene = getattr(slicer, "mrmlScene", None) if scene is None else scene
+        self.scene: Scene = getattr(slicer, "mrmlScene", None) if scene is None else scene
         if self.scene is None:
             raise Refusal("Outside Slicer, pass a scene from needlenav.scene.storage.new_scene().")
         self.message = ""
@@ -91,6 +91,8 @@ class ModuleLogic(Generic[S]):
 
         If `node` is a sequence browser, its sequences are taken as a recording instead.
         """
+        if node is not None and is_ours(node):
+            raise Refusal(f"{node.GetName()} is one of NeedleNav's outputs. Choose the input.")
         if node is not None and node.IsA("vtkMRMLSequenceBrowserNode"):
             self._use_recording(NODES, node.GetName(), read_sequences(node))
         else:
@@ -178,20 +180,18 @@ class ModuleLogic(Generic[S]):
             self.poll()
             wait(POLL_S)
 
-    def start_recording(self) -> None:
+    def start_recording(self, path: FilePath) -> None:
+        """Record all that the source sends, as a PLUS sequence file or a pose log."""
         if self.feed.source is None:
             raise Refusal("There is no source to record. Choose one, and connect it.")
+        self.feed.recorder.start(path)
         self.feed.notice = ""
-        self.feed.recorder.start()
 
     def stop_recording(
         self, path: FilePath | None = None, progress: Progress = silent
-    ) -> Recording:
-        """The frames stay until the next recording starts, so a failed save can be repeated."""
-        recording = self.feed.recorder.stop()
-        if path is not None:
-            write_recording(path, recording, progress)
-        return recording
+    ) -> list[Path]:
+        """Save, and return the files. If that fails, it can be repeated with another `path`."""
+        return self.feed.recorder.save(path, progress)
 
     def close(self) -> None:
         """Stop for good. The scene's last logic also closes the source."""

@@ -1,47 +1,68 @@
-"""Live frames, kept until the user saves them."""
+"""Records the live source to a file, by way of a journal that outlives a crash."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
 
 from needlenav.errors import Refusal
-from needlenav.recording import Frame, Recording
-
-MOST_BYTES = 2 * 2**30
-_BYTES_A_POSE = 600
+from needlenav.io.recordings import RECORDING_SUFFIXES
+from needlenav.io.text import FilePath
+from needlenav.link.journal import Journal
+from needlenav.link.recorder import save_journal
+from needlenav.progress import Progress
+from needlenav.recording import Frame
 
 
 class Recorder:
-    """Whatever stops it, it keeps its frames until the next start."""
+    """Whatever stops it, what it has stays on disk, and can still be saved."""
 
     def __init__(self) -> None:
         self.active = False
-        self.frames: list[Frame] = []
-        self.size_bytes = 0
-        self._format: tuple[object, ...] | None = None
-
-    def start(self) -> None:
-        self.active, self.frames, self.size_bytes, self._format = True, [], 0, None
+        self.path = Path()
+        self._journal: Journal | None = None
 
     @property
-    def duration_s(self) -> float:
-        return self.frames[-1].time - self.frames[0].time if self.frames else 0.0
+    def unsaved_frames(self) -> int:
+        return 0 if self._journal is None else self._journal.frames
+
+    def start(self, path: FilePath) -> None:
+        if self.unsaved_frames:
+            raise Refusal("The last recording has not been saved. Save it first.")
+        if Path(path).suffix.lower() not in RECORDING_SUFFIXES:
+            known = ", ".join(RECORDING_SUFFIXES)
+            raise Refusal(f"Cannot tell the format of {path}. End it in {known}.")
+        self.path = Path(path).resolve()
+        self._journal = Journal(Path(f"{self.path}.{os.urandom(2).hex()}.journal"))
+        self.active = True
 
     def add(self, frames: list[Frame]) -> None:
-        """Stops, with a refusal, at a frame that could not be saved with the others."""
-        for frame in frames:
-            self.size_bytes += _BYTES_A_POSE * len(frame.poses)
-            if frame.image is not None:
-                self.size_bytes += frame.image.nbytes
-                self._format = self._format or (frame.image.shape, frame.image.dtype)
-                if self._format != (frame.image.shape, frame.image.dtype):
-                    raise self._stopped("the image's size changed")
-            if self.size_bytes > MOST_BYTES:
-                raise self._stopped(f"it holds {MOST_BYTES / 2**30:g} GB")
-            self.frames.append(frame)
+        if self.active and self._journal is not None:
+            try:
+                self._journal.add(frames)
+            except OSError as error:
+                self.stop()
+                raise Refusal(
+                    f"The recording stopped, as {self.path.parent} cannot be written: "
+                    f"{error.strerror}. Choose another place."
+                ) from None
 
-    def stop(self) -> Recording:
+    def stop(self) -> None:
         self.active = False
-        if not self.frames:
-            raise Refusal("Nothing has been recorded. Connect a source, and record first.")
-        return Recording.of_frames(self.frames)
+        if self._journal is not None:
+            with suppress(OSError):
+                self._journal.close()
 
-    def _stopped(self, cause: str) -> Refusal:
-        self.active = False
-        return Refusal(f"The recording stopped, because {cause}. Save it, and start another.")
+    def save(self, path: FilePath | None, progress: Progress) -> list[Path]:
+        """Images of a second size, as after a change of depth, go into a second file."""
+        self.stop()
+        journal = self._journal
+        if journal is None or not journal.frames:
+            raise Refusal("Nothing has been recorded. Check that the source is sending.")
+        try:
+            saved = save_journal(journal.path, Path(path or self.path), progress)
+        finally:
+            # One that the user has deleted must not block the next recording.
+            self._journal = journal if journal.path.exists() else None
+        journal.path.unlink()
+        self._journal = None
+        return list(saved)

@@ -44,9 +44,6 @@ class SpatialPage(CollectingPage):
         self.on_click(ui.plotButton, self._plot)
         ui.traceBox.connect("valueChanged(int)", self.widget.refresh)
 
-    def enter(self) -> None:
-        self._shown = ()
-
     def leave(self) -> None:
         super().leave()
         self._clicks.cancel()
@@ -87,7 +84,8 @@ class SpatialPage(CollectingPage):
         ui = self.ui
         ui.traceBox.maximum = len(work.samples) - 1
         index = ui.traceBox.value
-        state = (work, work.result, index, work.samples.pixels[index].tobytes())
+        trace = work.samples.pixels[index].tobytes()
+        state = (work, work.result, index, trace, self.logic.display.clearings)
         if state == self._shown or any(other.draws_image for other in self.logic.feed.running):
             return
         self._shown = state

@@ -1,0 +1,70 @@
+"""Runs each section of docs/scripting.md in a fresh Slicer and an empty folder.
+
+A section's input files come from `prepare(folder)`, and `check(names, folder)` judges what it did;
+`names` are the console's variables.
+"""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from needlenav.calibration.spatial import image_error_mm
+from needlenav.io.config import read_config
+from needlenav.io.recordings import read_recording
+from needlenav.scene import nodes
+from needlenav.scene.storage import load_scene
+from Testing.NeedleTracking import insertions
+from Testing.UltrasoundCalibration.bench_files import BENCH, write_files
+
+_TEXT = (Path(__file__).parents[1] / "docs" / "scripting.md").read_text(encoding="utf-8")
+SECTIONS = {
+    part.partition("\n")[0]: re.findall(r"```python\n(.*?)```", part, re.S)
+    for part in _TEXT.split("\n## ")[1:]
+}
+
+
+def _check_live(names, folder):
+    bench, saved = names["logic"].user.bench, read_config(folder / "calibrated.xml").transforms
+    assert image_error_mm(saved["ImageToProbe"], bench.image_to_probe, bench.image_size) < 0.5
+    assert read_recording(folder / "session.igs.mha").duration_s == pytest.approx(1, abs=0.1)
+
+
+def _check_files(names, folder):
+    config, table = read_config(folder / "PlusConfig-calibrated.xml"), names["table"]
+    saved = config.transforms["ImageToProbe"]
+    assert image_error_mm(saved, BENCH.image_to_probe, BENCH.image_size) < 0.5
+    offset_s = float(config.find("Device")["LocalTimeOffsetSec"])
+    assert offset_s == pytest.approx(0.010 - BENCH.lag_s, abs=0.003)
+    assert "cut.igs.mha" in table.GetCellText(0, 1)
+    assert table.GetCellText(1, 1) == "OK"
+    assert 0 < float(table.GetCellText(1, 2)) < 0.5
+
+
+def _check_headless(names, folder):
+    tip = nodes.find_node(load_scene(folder / "pointer.mrb"), "PointerTipToPointer")
+    assert nodes.read_matrix(tip)[:3, 3] == pytest.approx(BENCH.tip_mm, abs=0.4)
+
+
+# title: (prepare, check)
+CASES = {
+    "Calibrate a probe, live": (None, _check_live),
+    "Calibrate a probe from files": (write_files, _check_files),
+    "Navigate a needle": (None, insertions.check_live_snippet),
+    "Track a needle in files": (insertions.write_snippet_files, insertions.check_file_snippet),
+    "Without Slicer": (write_files, _check_headless),
+}
+
+
+@pytest.mark.parametrize("title", [title for title, snippets in SECTIONS.items() if snippets])
+def test_a_documented_section_does_what_it_says(title, slicer_app, tmp_path, monkeypatch):
+    import slicer
+
+    prepare, check = CASES[title]
+    monkeypatch.chdir(tmp_path)
+    if prepare is not None:
+        prepare(tmp_path)
+    names = {"slicer": slicer}
+    for snippet in SECTIONS[title]:
+        exec(compile(snippet, f"scripting.md: {title}", "exec"), names)
+    check(names, tmp_path)
