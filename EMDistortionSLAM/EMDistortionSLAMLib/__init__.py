@@ -1,0 +1,1 @@
+"""The logic and the pages of the EMDistortionSLAM module."""

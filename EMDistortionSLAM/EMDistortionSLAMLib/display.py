@@ -1,0 +1,65 @@
+"""Keeps the nodes up to date with a live correction, a little at each poll."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from EMDistortionSLAMLib.correction import Correction
+from needlenav.distortion.map import DistortionMap
+from needlenav.geometry.series import MISSING
+from needlenav.link.monitor import Tool
+from needlenav.scene import distortion, nodes
+from needlenav.scene.feed import Feed
+
+_PATH_EVERY_S = 0.2
+_MAP_EVERY_S = 1.0
+_PATH_POINTS = 30
+
+
+class Display:
+    def __init__(self, feed: Feed, correction: Correction) -> None:
+        self._feed, self._scene, self._correction = feed, feed.scene, correction
+        self._shown: dict[str, tuple[float | None, str]] = {}
+        self._map: DistortionMap | None = correction.map
+        self._steps: Iterator[None] = distortion.map_steps(self._scene, self._map)
+        self._paths_at = self._round_at = -math.inf
+
+    def update(self) -> None:
+        tools, now = self._feed.monitor.tools, self._feed.now()
+        for name in self._correction.outputs:
+            self._show_pose(name, tools.get(name))
+        if now - self._paths_at >= _PATH_EVERY_S:
+            self._paths_at = now
+            self._show_paths()
+        elif next(self._steps, "done") and now - self._round_at >= _MAP_EVERY_S:
+            self._round_at, self._steps = now, self._plot_and_map()
+
+    def finish(self) -> None:
+        """The poses would go stale, and are marked as lost."""
+        for name in self._correction.outputs:
+            if (node := nodes.find_node(self._scene, name)) is not None:
+                distortion.write_corrected(self._scene, name, nodes.read_matrix(node), MISSING)
+
+    def _show_pose(self, name: str, tool: Tool | None) -> None:
+        state = (None, MISSING) if tool is None else (tool.time, tool.status)
+        if self._shown.get(name) != state:
+            self._shown[name] = state
+            matrix = np.eye(4) if tool is None or tool.matrix is None else tool.matrix
+            distortion.write_corrected(self._scene, name, matrix, state[1])
+
+    def _show_paths(self) -> None:
+        recent = [estimate for _, estimate in self._correction.history.samples][-_PATH_POINTS:]
+        if recent:
+            raw = [estimate.raw_tool_to_tracker[:3, 3] for estimate in recent]
+            corrected = [estimate.tool_to_tracker[:3, 3] for estimate in recent]
+            distortion.write_paths(self._scene, raw, corrected)
+
+    def _plot_and_map(self) -> Iterator[None]:
+        rows = [(t, e.disagreement_mm, e.residual_mm) for t, e in self._correction.history.samples]
+        if rows:
+            distortion.write_disagreement(self._scene, *np.transpose(rows))
+        yield
+        if self._correction.map is not self._map:
+            self._map = self._correction.map
+            yield from distortion.map_steps(self._scene, self._map)

@@ -1,0 +1,105 @@
+"""The page that maps the distortion live, or over a whole recording."""
+
+import math
+
+from needlenav.distortion.tracking import METHODS
+from needlenav.errors import Refusal
+from needlenav.panel.bindings import offer
+from needlenav.panel.page import Page
+from needlenav.panel.source_picker import BAD, GOOD
+from needlenav.scene import distortion, nodes
+
+_MAPS = "Distortion maps (*.json)"
+_CAUTION, _IDLE = "#b36b00", "#777777"
+_STATES = {
+    "corrected": ("Tracking, corrected by the map", GOOD),
+    "uncorrected": ("Tracking, with no map in use", _CAUTION),
+    "remapping": ("Metal has moved: mapping again", _CAUTION),
+}
+
+
+class MapPage(Page):
+    title = "Map and correct"
+    ui_file = "Map.ui"
+
+    def setup(self) -> None:
+        ui = self.ui
+        offer(ui.methodBox, METHODS)
+        self.bind(ui.methodBox, "method")
+        self.bind(ui.othersEdit, "other_sensors")
+        self.bind(ui.startFromMapBox, "start_from_map")
+        self.on_click(ui.startButton, self._toggle)
+        self.on_click(ui.fileButton, self._correct_recording)
+        self.on_click(ui.plotButton, self._plot)
+        self.on_click(ui.saveButton, self._save)
+        self.on_click(ui.loadButton, self._load)
+        self.on_click(ui.dockButton, self._dock)
+        ui.warningLabel.styleSheet = f"color: {_CAUTION};"
+
+    def refresh(self) -> None:
+        ui, logic, estimate = self.ui, self.logic, self.logic.estimate
+        ui.startButton.text = "Stop" if logic.mapping else "Start"
+        ui.fileButton.visible = logic.feed.recording is not None
+        ui.optionsHolder.enabled = not logic.mapping
+        ui.dockButton.enabled = estimate is not None
+        ui.stateLabel.text, colour = self._state()
+        if ui.stateLabel.styleSheet != (style := f"color: {colour};"):
+            ui.stateLabel.styleSheet = style
+        ui.errorLabel.text = _mm(estimate.sigma_mm if estimate else math.nan)
+        ui.rawLabel.text = _mm(estimate.disagreement_mm if estimate else math.nan)
+        ui.leftLabel.text = _mm(estimate.residual_mm if estimate else math.nan)
+        ui.warningLabel.text = " ".join(self._warnings())
+        ui.warningLabel.visible = bool(ui.warningLabel.text)
+        ui.saveButton.enabled = logic.map is not None
+
+    def _state(self) -> tuple[str, str]:
+        logic = self.logic
+        if not logic.mapping:
+            return "Not running", _IDLE
+        if logic.correction.tracker is None:
+            return "Correcting by the loaded map", GOOD
+        return _STATES[logic.estimate.state] if logic.estimate else ("The tool is lost", BAD)
+
+    def _warnings(self) -> list[str]:
+        logic, correction = self.logic, self.logic.correction
+        if not logic.mapping:
+            return []
+        found = [logic.estimate.warning] if logic.estimate and logic.estimate.warning else []
+        found += [f"{name} is outside the map." for name in sorted(correction.unmapped)]
+        return found + (correction.tracker.advice() if correction.tracker else [])
+
+    def _toggle(self) -> None:
+        if self.logic.mapping:
+            self.logic.stop()
+        else:
+            self.logic.start()
+
+    def _correct_recording(self) -> None:
+        with self.progress("Mapping the recording") as progress:
+            track = self.logic.correct_recording(progress=progress)
+        poses = track.tool_to_tracker
+        self.say(f"Tracked {poses.valid.sum()} of {len(poses)} frames.")
+
+    def _plot(self) -> None:
+        chart = nodes.find_node(self.logic.scene, distortion.PLOT)
+        if chart is None:
+            raise Refusal("There is nothing to plot yet. Start mapping first.")
+        self.show_plot(chart)
+
+    def _save(self) -> None:
+        if path := self.ask_save_path("Save the map", _MAPS, "distortion-map.json"):
+            self.logic.save_map(path)
+            self.say(f"Saved the map to {path}.")
+
+    def _load(self) -> None:
+        if path := self.ask_open_path("Load a map", _MAPS):
+            self.logic.load_map(path)
+            self.say("Loaded. The map holds only while the transmitter and the metal stay put.")
+
+    def _dock(self) -> None:
+        self.logic.dock(self.ui.dockBox.currentNode())
+        self.say("Docked. Keep the tool still for a second.")
+
+
+def _mm(value: float) -> str:
+    return f"{value:.2f} mm" if math.isfinite(value) else "–"

@@ -1,0 +1,118 @@
+"""The wizard that identifies a rig: its sensors, the collection, and the result."""
+
+import math
+
+from needlenav.distortion.identification import Identification
+from needlenav.errors import Refusal
+from needlenav.panel.page import Page
+from needlenav.scene import nodes
+from needlenav.scene.distortion_stored import RESIDUALS
+
+
+class SensorsPage(Page):
+    title = "Sensors"
+    ui_file = "Sensors.ui"
+
+    def setup(self) -> None:
+        self.bind_transform(self.ui.referenceBox, "reference")
+
+    def refresh(self) -> None:
+        names = [name.removesuffix("ToTracker") for name in self.logic.sensors]
+        self.ui.sensorsLabel.text = ", ".join(names) or "none"
+
+    def obstacle(self) -> str:
+        if self.logic.feed.source is None:
+            return "Connect a source."
+        return "" if len(self.logic.sensors) > 1 else "Two sensors or more are needed."
+
+
+class CollectPage(Page):
+    title = "Wave the tool"
+    ui_file = "Collect.ui"
+
+    def setup(self) -> None:
+        self.bind(self.ui.countdownBox, "countdown_s")
+        self.on_click(self.ui.startButton, self._toggle)
+        self.on_click(self.ui.fileButton, self._use_recording)
+
+    def refresh(self) -> None:
+        ui, logic, collector = self.ui, self.logic, self.logic.collector
+        ui.startButton.text = "Stop" if logic.collecting else "Start"
+        ui.fileButton.visible = logic.feed.recording is not None
+        ui.coverageBar.value = int(100 * collector.coverage) if collector else 0
+        error_mm = collector.predicted_error_mm if collector else math.nan
+        ui.errorLabel.text = f"{error_mm:.2f} mm" if math.isfinite(error_mm) else "not known yet"
+        ui.promptLabel.text = self._prompt()
+
+    def leave(self) -> None:
+        if self.logic.collecting:
+            self.logic.stop()
+
+    def obstacle(self) -> str:
+        if self.logic.collecting:
+            return "Collecting."
+        collected = self.logic.collector and self.logic.collector.frames
+        return "" if collected or self.logic.identification else "Nothing is collected yet."
+
+    def _prompt(self) -> str:
+        logic, collector = self.logic, self.logic.collector
+        if logic.collecting:
+            return f"Starting in {logic.countdown_s}" if logic.countdown_s else collector.advice
+        if logic.identification or (collector and collector.done):
+            return "Done. Press Next."
+        return "Stopped early. Start again, or press Next." if collector else "Ready."
+
+    def _toggle(self) -> None:
+        if self.logic.collecting:
+            self.logic.stop()
+        else:
+            self.logic.collect_rig()
+
+    def _use_recording(self) -> None:
+        with self.progress("Identifying the rig") as progress:
+            self.logic.identify_rig(self.logic.recording_of(), progress)
+
+
+class ResultPage(Page):
+    title = "Check and export"
+    ui_file = "Result.ui"
+
+    def setup(self) -> None:
+        self.on_click(self.ui.plotButton, self._plot)
+        self.on_click(self.ui.saveButton, self._save)
+
+    def enter(self) -> None:
+        if self.logic.identification is None:
+            with self.progress("Identifying the rig") as progress:
+                self.logic.identify_rig(progress=progress)
+
+    def refresh(self) -> None:
+        ui, result = self.ui, self.logic.identification
+        ui.resultHolder.visible = result is not None
+        if result is not None:
+            self._show(result)
+
+    def _show(self, result: Identification) -> None:
+        ui, measured = self.ui, result.reference
+        ui.rigLabel.text = f"{len(result.rig)}, at least {result.rig.spacing_mm:.1f} mm apart"
+        ui.errorLabel.text = f"{result.predicted_error_mm.max():.2f} mm"
+        ui.fitLabel.text = f"{result.rms_mm:.2f} mm, {result.rms_deg:.2f}° (RMS)"
+        ui.framesLabel.text = f"{result.inliers.sum()} of {len(result.inliers)}"
+        ui.referenceGroup.visible = measured is not None
+        if measured is not None:
+            lag_s = measured.lag_s
+            ui.lagLabel.text = "not known" if lag_s is None else f"{1000 * lag_s:.1f} ms"
+            ui.rawLabel.text = f"{measured.raw_rms_mm:.2f} mm"
+            helps = measured.errors.bias.any()
+            ui.unbiasedLabel.text = f"{measured.rms_mm:.2f} mm" if helps else "no bias was found"
+
+    def _plot(self) -> None:
+        chart = nodes.find_node(self.logic.scene, RESIDUALS)
+        if chart is None:
+            raise Refusal("The plot is no longer in the scene. Identify the rig again.")
+        self.show_plot(chart)
+
+    def _save(self) -> None:
+        if path := self.ask_save_path("Save the PLUS config", "PLUS configs (*.xml)", "rig.xml"):
+            self.logic.save_config(path)
+            self.say(f"Saved the rig to {path}.")

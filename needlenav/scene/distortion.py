@@ -1,0 +1,149 @@
+"""The corrected pose, the distortion map, both paths and the disagreement, as nodes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import slicer
+from numpy.typing import ArrayLike
+from vtkmodules.util import numpy_support
+from vtkmodules.vtkCommonDataModel import vtkImageData
+
+from needlenav.arrays import Floats
+from needlenav.distortion.map import DistortionMap
+from needlenav.distortion.tracking import RigTrack
+from needlenav.geometry.series import OK
+from needlenav.scene import nodes, plots
+from needlenav.scene.nodes import Node, Scene, Style
+
+CORRECTED = "Corrected"
+TOOL = "CorrectedToolToTracker"
+TOOL_MARK = "Corrected tool"
+MAP = "Distortion map"
+MAP_REGION = "Distortion map region"
+RAW_PATH, CORRECTED_PATH = "Raw path", "Corrected path"
+PLOT = "Sensor disagreement"
+GLYPH_SCALE = 4
+
+_GLYPH_SPACING_MM = 20.0
+_MOST_GRID_POINTS = 3000
+_POINTS_A_STEP = 150
+_SMALLEST_GLYPH_MM = 0.1
+_MOST_PATH_POINTS = 300
+_MOST_PLOT_POINTS = 600
+_RAW_STYLE = Style((0.95, 0.55, 0.15), 0.8)
+_CORRECTED_STYLE = Style((0.1, 0.4, 0.95), 0.8)
+_MARK_STYLE = Style((0.1, 0.4, 0.95), 6.0)
+
+
+def write_corrected(scene: Scene, name: str, matrix: Floats, status: str = OK) -> Node:
+    """A corrected pose. The tool's has a mark at its origin, shown only while it is tracked."""
+    node = nodes.write_transform(scene, name, matrix, status=status)
+    if name == TOOL:
+        mark = nodes.find_node(scene, TOOL_MARK)
+        if mark is None or mark.GetTransformNodeID() != node.GetID():
+            mark = nodes.write_points(scene, TOOL_MARK, [(0, 0, 0)], node, style=_MARK_STYLE)
+        nodes.set_visible(mark, status == OK)
+    return node
+
+
+def write_paths(scene: Scene, raw_mm: ArrayLike, corrected_mm: ArrayLike) -> None:
+    nodes.write_curve(scene, RAW_PATH, raw_mm, style=_RAW_STYLE)
+    nodes.write_curve(scene, CORRECTED_PATH, corrected_mm, style=_CORRECTED_STYLE)
+
+
+def write_disagreement(scene: Scene, times: Floats, raw_mm: Floats, corrected_mm: Floats) -> Node:
+    known = np.isfinite(raw_mm) & np.isfinite(corrected_mm)
+    curves = {
+        "Corrected": (times[known], corrected_mm[known]),
+        "Raw": (times[known], raw_mm[known]),
+    }
+    return plots.write_plot(scene, PLOT, curves, "Time (s)", "Disagreement (mm)")
+
+
+def write_track(scene: Scene, track: RigTrack) -> None:
+    """A whole recording's result: the last pose, the paths, the plot and any map."""
+    corrected, raw = track.tool_to_tracker, track.raw_tool_to_tracker
+    rows = np.flatnonzero(corrected.valid & raw.valid)
+    if len(rows):
+        write_corrected(scene, TOOL, corrected.matrices[rows[-1]])
+    path, plot = (rows[:: len(rows) // n + 1] for n in (_MOST_PATH_POINTS, _MOST_PLOT_POINTS))
+    write_paths(scene, raw.positions[path], corrected.positions[path])
+    since_s = corrected.times[plot] - corrected.times[:1]
+    write_disagreement(scene, since_s, track.disagreement_mm[plot], track.residual_mm[plot])
+    if track.map is not None:
+        write_map(scene, track.map)
+
+
+def write_map(scene: Scene, field: DistortionMap | None) -> None:
+    """A grid transform from reported to true positions, which is zero where nothing is known."""
+    for _ in map_steps(scene, field):
+        pass
+
+
+def map_steps(scene: Scene, field: DistortionMap | None) -> Iterator[None]:
+    """`write_map` in steps of a few milliseconds. The nodes change in the last."""
+    if field is None:
+        nodes.remove_node(scene, MAP)
+        nodes.remove_node(scene, MAP_REGION)
+        return
+    grid, spacing_mm = _grid(field.box_mm)
+    points = grid.reshape(-1, 3)
+    explored = np.flatnonzero(field.explored(points))
+    shifts = np.zeros_like(points)
+    for start in range(0, len(explored), _POINTS_A_STEP):
+        yield
+        rows = explored[start : start + _POINTS_A_STEP]
+        shifts[rows] = field.displacement_mm(points[rows])
+    yield
+    _write_grid(scene, grid, spacing_mm, shifts)
+
+
+def _grid(box_mm: Floats) -> tuple[Floats, float]:
+    """Points [k, j, i] that stay put as the box grows, with a margin in which the map is zero."""
+    spacing_mm = _GLYPH_SPACING_MM
+    while np.prod((box_mm[1] - box_mm[0]) / spacing_mm + 4) > _MOST_GRID_POINTS:
+        spacing_mm += _GLYPH_SPACING_MM / 4
+    low, high = np.ceil(box_mm[0] / spacing_mm) - 1, np.floor(box_mm[1] / spacing_mm) + 1
+    z, y, x = np.meshgrid(*(np.arange(low[a], high[a] + 1) for a in (2, 1, 0)), indexing="ij")
+    return spacing_mm * np.stack([x, y, z], axis=-1), spacing_mm
+
+
+def _write_grid(scene: Scene, grid: Floats, spacing_mm: float, shifts: Floats) -> None:
+    first, last = grid[0, 0, 0], grid[-1, -1, -1]
+    image = vtkImageData()
+    image.SetDimensions(*grid.shape[2::-1])
+    image.SetOrigin(*first)
+    image.SetSpacing(spacing_mm, spacing_mm, spacing_mm)
+    image.GetPointData().SetScalars(numpy_support.numpy_to_vtk(shifts, deep=True))
+    transform = slicer.vtkOrientedGridTransform()
+    transform.SetDisplacementGridData(image)
+    transform.SetInterpolationModeToLinear()
+
+    # Slicer draws glyphs on a lattice that fills a region. Here that lattice is the grid itself,
+    # so every glyph is at an explored point, or is too short to be drawn.
+    region = nodes.ensure_node(scene, "vtkMRMLMarkupsROINode", MAP_REGION, _hide)
+    region.SetCenter(*(first + last) / 2)
+    region.SetSize(*(last - first))
+    node = nodes.ensure_node(scene, "vtkMRMLGridTransformNode", MAP, _show_as_glyphs)
+    node.GetDisplayNode().SetGlyphSpacingMm(spacing_mm)
+    node.GetDisplayNode().SetAndObserveRegionNode(region)
+    node.SetAndObserveTransformToParent(transform)
+
+
+def _hide(region: Node) -> None:
+    region.SetLocked(True)
+    region.CreateDefaultDisplayNodes()
+    nodes.set_visible(region, False)
+
+
+def _show_as_glyphs(node: Node) -> None:
+    node.CreateDefaultDisplayNodes()
+    display = node.GetDisplayNode()
+    display.SetVisualizationMode(display.VIS_MODE_GLYPH)
+    display.SetGlyphScalePercent(100 * GLYPH_SCALE)
+    display.SetGlyphDisplayRangeMinMm(_SMALLEST_GLYPH_MM)
+    display.SetGlyphDiameterMm(2.5)
+    display.SetDefaultColors()
+    display.SetVisibility(True)
+    display.SetVisibility3D(True)
+    display.SetVisibility2D(False)

@@ -1,0 +1,79 @@
+"""An identified rig and a distortion map, kept in the scene so that they are saved with it."""
+
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from needlenav.distortion.identification import Identification
+from needlenav.distortion.identification_model import SensorErrors
+from needlenav.distortion.map import DistortionMap
+from needlenav.distortion.rig import Rig
+from needlenav.io.config import PlusConfig
+from needlenav.io.distortion_map import read_distortion_map, write_distortion_map
+from needlenav.io.sensor_errors import read_sensor_errors, with_sensor_errors
+from needlenav.scene import nodes, plots
+from needlenav.scene.feed import Feed
+from needlenav.scene.fixed import SIMULATED, calibration_nodes, read_notes, write_calibration
+from needlenav.scene.nodes import Node, Scene
+
+MAP_DATA = "Distortion map data"
+RESIDUALS = "Rig residuals"
+
+_ERRORS = "SensorErrors"
+_SIMULATED_MAP = "NeedleNav.Simulated"
+_MOST_PLOT_POINTS = 600
+
+
+def write_rig(scene: Scene, result: Identification, simulated: bool) -> None:
+    """Each `Sensor<N>ToTool` as a calibration, in place of an earlier rig; and its residuals."""
+    mounts = result.rig.transforms
+    for name in calibration_nodes(scene, simulated).keys() - mounts:
+        if name.removeprefix("Sensor").removesuffix("ToTool").isdigit():
+            nodes.remove_node(scene, name)
+    notes: Mapping[str, str] = SIMULATED if simulated else {}
+    if result.reference is not None:
+        text = with_sensor_errors(PlusConfig.empty(), result.reference.errors).to_bytes().decode()
+        notes = {**notes, _ERRORS: " ".join(text.split())}
+    for (name, matrix), error_mm in zip(mounts.items(), result.predicted_error_mm, strict=True):
+        write_calibration(scene, name, matrix, error_mm, notes)
+    shown = slice(None, None, len(result.times) // _MOST_PLOT_POINTS + 1)
+    since_s = result.times[shown] - result.times[0]
+    columns = zip(result.rig.names, result.residuals_mm[shown].T, strict=True)
+    curves = {name: (since_s, column) for name, column in columns}
+    plots.write_plot(scene, RESIDUALS, curves, "Time (s)", "Distance from the rig (mm)", True)
+
+
+def errors_of(feed: Feed, rig: Rig | None, simulated: bool) -> SensorErrors | None:
+    """The bias and noise that were identified with this very rig: the scene's or the config's."""
+    if rig is not None:
+        name, matrix = next(iter(rig.transforms.items()))
+        node = calibration_nodes(feed.scene, simulated).get(name)
+        if node is not None and np.allclose(nodes.read_matrix(node), matrix, atol=1e-3):
+            text = read_notes(node).get(_ERRORS)
+            return read_sensor_errors(PlusConfig(text.encode(), name)) if text else None
+    return None if simulated else read_sensor_errors(feed.config)
+
+
+def store_map(scene: Scene, field: DistortionMap | None, simulated: bool) -> Node | None:
+    """The grid transform holds positions only; this holds all that a map file does."""
+    if field is None:
+        nodes.remove_node(scene, MAP_DATA)
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "map.json"
+        write_distortion_map(path, field)
+        text = path.read_text()
+    node = nodes.ensure_node(scene, "vtkMRMLTextNode", MAP_DATA)
+    node.SetAttribute(_SIMULATED_MAP, "1" if simulated else None)
+    node.SetText(text)
+    return node
+
+
+def stored_map(node: Node) -> tuple[DistortionMap, bool]:
+    """The map in a node that `store_map` wrote, and whether it is of a simulated field."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / MAP_DATA
+        path.write_text(node.GetText(), encoding="utf-8")
+        return read_distortion_map(path), node.GetAttribute(_SIMULATED_MAP) is not None
