@@ -1,12 +1,101 @@
-"""Freehand volumes as MRML nodes."""
+"""The results of freehand 3D ultrasound as MRML nodes: hand-eye, curves, fused poses, volumes."""
 
+from collections.abc import Mapping
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.calibration.hand_eye import HandEye
 from needlenav.freehand.reconstruction import Volume
-from needlenav.scene import nodes
+from needlenav.freehand.speckle.curves import Curves
+from needlenav.geometry.frames import split_name
+from needlenav.geometry.rigid import unit
+from needlenav.geometry.series import PoseSeries
+from needlenav.scene import nodes, plots
+from needlenav.scene.fixed import SIMULATED, write_calibration
 from needlenav.scene.nodes import Node, Scene
 
+HAND_EYE_PLOT = "Hand-eye residuals"
+CURVES_PLOT = "Speckle decorrelation"
+FUSION_PLOT = "EM, speckle and fused poses"
+VOLUME, MASK = "Sweep volume", "Sweep volume mask"
+PLOT_AXES = ("lateral", "axial", "elevational")
 
-def write_volume_node(scene: Scene, name: str, volume: Volume, parent: Node | None = None) -> Node:
-    """`parent` is the transform from the volume's frame to the world."""
-    return nodes.write_volume(
-        scene, name, volume.voxels, volume.origin_mm, volume.spacing_mm, parent
-    )
+_VOLUME_VIEWS = ("Green", "Yellow")
+_MARGIN = 1.1
+
+
+def hand_eye_names(first: str, second: str) -> tuple[str, str]:
+    """BToA and QToP, for the streams AToP and BToQ."""
+    (a, p), (b, q) = split_name(first), split_name(second)
+    return f"{b}To{a}", f"{q}To{p}"
+
+
+def write_hand_eye(
+    scene: Scene, first: str, second: str, result: HandEye, simulated: bool = False
+) -> None:
+    """Only BToA is kept as a calibration. With QToP too there would be two paths between the
+    trackers, which PLUS rejects; and QToP holds only until a tracker is moved."""
+    b_to_a, q_to_p = hand_eye_names(first, second)
+    if len(set(split_name(b_to_a))) == 1:
+        nodes.write_transform(scene, b_to_a, result.b_to_a)
+    else:
+        notes = SIMULATED if simulated else {}
+        write_calibration(scene, b_to_a, result.b_to_a, result.predicted_error_mm, notes)
+    nodes.write_transform(scene, q_to_p, result.q_to_p)
+    times, used = result.times - result.times.min(), result.inliers
+    groups = {"Used": used, "Rejected": ~used}
+    curves = {label: (times[rows], result.residuals_mm[rows]) for label, rows in groups.items()}
+    plots.write_plot(scene, HAND_EYE_PLOT, curves, "Time (s)", "Residual (mm)", markers=True)
+
+
+def write_curves_plot(scene: Scene, curves: Curves) -> Node:
+    """The mean curve of the top, middle and bottom row of patches."""
+    distances_mm = np.linspace(0, 2 * curves.width_mm.max(), 60)
+    by_row = np.array([curves.correlation(distance).mean(axis=1) for distance in distances_mm]).T
+    rows = {"Shallow": by_row[0], "Middle": by_row[len(by_row) // 2], "Deep": by_row[-1]}
+    lines = {label: (distances_mm, row) for label, row in rows.items()}
+    return plots.write_plot(scene, CURVES_PLOT, lines, "Distance (mm)", "Correlation")
+
+
+def write_fusion_plot(
+    scene: Scene, probe_poses: Mapping[str, PoseSeries], image_to_probe: Floats, axis: str
+) -> Node | None:
+    """The probe's travel by each method, along an axis of the first image. None with no pose."""
+    known = {label: series[series.valid] for label, series in probe_poses.items()}
+    start = next((series for series in known.values() if len(series)), None)
+    if start is None:
+        return None
+    across, down = (start.rotations[0] @ image_to_probe[:3, :2]).T
+    direction = unit((across, down, np.cross(across, down))[PLOT_AXES.index(axis)])
+    lines = {
+        label: (series.times - start.times[0], (series.positions - start.positions[0]) @ direction)
+        for label, series in known.items()
+    }
+    return plots.write_plot(scene, FUSION_PLOT, lines, "Time (s)", f"{axis.title()} travel (mm)")
+
+
+def write_volume_node(scene: Scene, name: str, volume: Volume) -> Node:
+    """The volume's frame is the scene's world, so it lies where its saved file would load."""
+    return nodes.write_volume(scene, name, volume.voxels, volume.origin_mm, volume.spacing_mm)
+
+
+def write_mask_node(scene: Scene, volume: Volume) -> Node:
+    return nodes.write_volume(scene, MASK, volume.mask, volume.origin_mm, volume.spacing_mm)
+
+
+def show_volume(scene: Scene, node: Node) -> None:
+    """Fit the green and yellow slice views to a volume. The red one keeps the live image."""
+    node.GetRASBounds(bounds := [0.0] * 6)
+    low, high = np.reshape(bounds, (3, 2)).T
+    for name in _VOLUME_VIEWS:
+        view = scene.GetSingletonNode(name, "vtkMRMLSliceNode")
+        layers = scene.GetSingletonNode(name, "vtkMRMLSliceCompositeNode")
+        if view is None or layers is None:
+            continue
+        layers.SetBackgroundVolumeID(node.GetID())
+        size_mm = (high - low) @ np.abs(nodes.array_of(view.GetSliceToRAS())[:3, :2])
+        pixels = np.maximum(view.GetDimensions()[:2], 1)
+        view.SetFieldOfView(*(_MARGIN * max(size_mm / pixels) * pixels), view.GetFieldOfView()[2])
+        view.SetXYZOrigin(0, 0, 0)
+        view.JumpSliceByCentering(*(low + high) / 2)

@@ -1,0 +1,1 @@
+"""Freehand 3D ultrasound: hand-eye, speckle calibration, fusion and volumes. No Qt."""

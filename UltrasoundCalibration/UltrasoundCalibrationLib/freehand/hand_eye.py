@@ -1,0 +1,81 @@
+"""Two trackers that watch one body."""
+
+from dataclasses import replace
+
+from needlenav.arrays import Floats
+from needlenav.calibration.hand_eye import HandEye, calibrate_hand_eye, rotation_spread_deg
+from needlenav.errors import Refusal
+from needlenav.freehand.pairing import or_lost
+from needlenav.geometry.series import PoseSeries
+from needlenav.progress import Progress
+from needlenav.recording import Frame
+from needlenav.scene import freehand
+from UltrasoundCalibrationLib.activity import PoseStream
+from UltrasoundCalibrationLib.freehand.core import Dialog, FreehandCore, LongCollection
+from UltrasoundCalibrationLib.freehand.scenarios import TWO_TRACKERS
+from UltrasoundCalibrationLib.settings import CalibrationSettings
+
+_GOOD_SPREAD_DEG = 15.0
+_SHORTEST_S, _LONGEST_S = 15.0, 40.0
+_ASSESS_EVERY_S = 0.5
+
+
+def stream_names(settings: CalibrationSettings) -> tuple[str, str]:
+    if settings.hand_eye_first == settings.hand_eye_second:
+        raise Refusal("Hand-eye calibration needs two different transforms. Choose another.")
+    return settings.hand_eye_first, settings.hand_eye_second
+
+
+def solve_hand_eye(
+    logic: FreehandCore, streams: dict[str, PoseSeries], simulated: bool, progress: Progress
+) -> HandEye:
+    (first, a_to_p), (second, b_to_q) = streams.items()
+    result = calibrate_hand_eye(a_to_p, b_to_q, progress=progress)
+    freehand.write_hand_eye(logic.scene, first, second, result, simulated)
+    kept = logic.results(simulated)
+    kept.hand_eye, kept.hand_eye_names = result, freehand.hand_eye_names(first, second)
+    return result
+
+
+class Turning(LongCollection):
+    scenario, instruction, label = TWO_TRACKERS, "Turn it every way", "Fitting hand-eye"
+
+    def __init__(self, logic: FreehandCore, dialog: Dialog) -> None:
+        super().__init__(logic, dialog)
+        self._names = stream_names(self.settings)
+        self.tools = [PoseStream(logic.feed, name) for name in self._names]
+        self._times: list[list[float]] = [[], []]
+        self._poses: list[list[Floats]] = [[], []]
+        self._assessed_s = 0.0
+
+    def start(self) -> None:
+        super().start()
+        self.logic.display.clear()
+
+    def add(self, frame: Frame) -> None:
+        for tool, times, poses in zip(self.tools, self._times, self._poses, strict=True):
+            for time, pose in tool.samples(frame):
+                times.append(time)
+                poses.append(or_lost(pose))
+
+    def is_enough(self) -> bool:
+        times = self._times[0]
+        duration_s = abs(times[-1] - times[0]) if times else 0.0
+        if abs(duration_s - self._assessed_s) >= _ASSESS_EVERY_S:
+            self._assessed_s = duration_s
+            poses = PoseSeries.of(times, self._poses[0])
+            spread_deg = rotation_spread_deg(poses.rotations[poses.valid])
+            coverage = min(spread_deg / _GOOD_SPREAD_DEG, duration_s / _SHORTEST_S, 1.0)
+            too_steady = spread_deg < _GOOD_SPREAD_DEG and duration_s > _SHORTEST_S / 2
+            self.status = replace(
+                self.status,
+                coverage=coverage,
+                estimate=f"The steadiest axis swings by {spread_deg:.0f}°",
+                advice="Turn it further, and about another axis." if too_steady else "",
+            )
+        return self.status.coverage >= 1 or duration_s >= _LONGEST_S
+
+    def conclude(self, progress: Progress) -> None:
+        series = map(PoseSeries.of, self._times, self._poses)
+        streams = dict(zip(self._names, series, strict=True))
+        solve_hand_eye(self.logic, streams, self.simulated, progress)

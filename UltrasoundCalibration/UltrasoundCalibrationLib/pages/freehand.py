@@ -1,0 +1,204 @@
+"""The steps from a calibrated probe to a volume."""
+
+from pathlib import Path
+
+import numpy as np
+
+from needlenav.freehand.fusion.batch import FusedSweep
+from needlenav.freehand.reconstruction import Volume
+from needlenav.freehand.speckle.calibration import B_MODE_WARNING
+from needlenav.freehand.speckle.curves import Curves
+from needlenav.scene import freehand, nodes
+from UltrasoundCalibrationLib.freehand.fusing import Fusing, fused_name, write_fused
+from UltrasoundCalibrationLib.freehand.speckle import Staging
+from UltrasoundCalibrationLib.freehand.sweeping import Sweeping
+from UltrasoundCalibrationLib.pages.collecting import CollectingPage
+
+_CHART = "vtkMRMLPlotChartNode"
+_CURVES = "Speckle curves (*.json)"
+_METHODS = {
+    "adaptive": "Adaptive",
+    "smooth": "Smooth (recordings only)",
+    "ukf": "The paper's UKF",
+    "speckle": "Speckle alone",
+    "em": "EM alone",
+}
+_AXES = {"lateral": "Along the array", "axial": "In depth", "elevational": "Out of the plane"}
+_USUAL = {"": "As in the config"}
+
+
+class SpecklePage(CollectingPage):
+    title, ui_file = "Speckle curves", "Speckle.ui"
+    activity_class, coverage_format, skippable = Staging, "Travel %p%", True
+
+    def setup(self) -> None:
+        super().setup()
+        self.bind_transform(self.ui.probeBox, "probe")
+        self.on_click(self.ui.startButton, self._calibrate)
+        self.on_click(self.ui.loadButton, self._load)
+        self.on_click(self.ui.saveButton, self._save)
+        self.on_click(self.ui.plotButton, self._plot)
+
+    def refresh(self) -> None:
+        super().refresh()
+        ui, curves = self.ui, self.logic.results().curves
+        ui.optionsBox.enabled = not self.is_running
+        ui.startButton.text = "Measure from the file" if self.has_recording else "Start"
+        ui.saveButton.enabled = ui.plotButton.enabled = curves is not None
+        ui.curvesLabel.text = _curves_text(curves) if curves else self._file or "not measured"
+
+    def obstacle(self) -> str:
+        if self.is_running:
+            return "Collecting…"
+        return "" if self.logic.results().curves or self._file else "Only fusion needs the curves."
+
+    @property
+    def _file(self) -> str:
+        return "" if self.logic.simulated else Path(self.logic.settings.curves_file).name
+
+    def _calibrate(self) -> None:
+        if self.has_recording:
+            self.calibrate_file("Measuring the speckle", self.logic.calibrate_speckle)
+        else:
+            self.logic.collect_speckle(self.progress)
+
+    def _load(self) -> None:
+        if path := self.ask_open_path("Load speckle curves", _CURVES):
+            self.logic.load_curves(path)
+
+    def _save(self) -> None:
+        if path := self.ask_save_path("Save the speckle curves", _CURVES, "curves.json"):
+            self.logic.save_curves(path)
+            self.say(f"Saved {path}.")
+
+    def _plot(self) -> None:
+        self.show_plot(nodes.find_node(self.logic.scene, freehand.CURVES_PLOT, _CHART))
+
+
+class FusionPage(CollectingPage):
+    title, ui_file = "Fuse speckle and EM", "Fusion.ui"
+    activity_class = Fusing
+
+    def setup(self) -> None:
+        super().setup()
+        self.bind_transform(self.ui.probeBox, "probe")
+        self.bind_choice(self.ui.methodBox, "fusion_method", _METHODS)
+        self.bind_choice(self.ui.axisBox, "fusion_plot", _AXES)
+        self.ui.axisBox.connect("currentTextChanged(QString)", lambda _: self._redraw())
+        self.on_click(self.ui.startButton, self._toggle)
+        self.on_click(self.ui.plotButton, self.on_finished)
+        self.on_click(self.ui.saveButton, self._save)
+
+    def refresh(self) -> None:
+        super().refresh()
+        ui, fused = self.ui, self._fused_file
+        ui.optionsBox.enabled = not self.is_running
+        idle = "Fuse the file" if self.has_recording else "Start"
+        ui.startButton.text = "Stop" if self.is_running else idle
+        ui.plotButton.enabled = self._chart is not None
+        ui.saveButton.visible = ui.resultLabel.visible = fused is not None
+        ui.resultLabel.text = _fused_text(fused) if fused else ""
+        ui.nodeLabel.text = fused_name(self.logic.settings.probe)
+
+    def on_finished(self) -> None:
+        self.show_plot(self._chart)
+
+    @property
+    def _fused_file(self) -> FusedSweep | None:
+        return self.logic.results().fused if self.has_recording else None
+
+    @property
+    def _chart(self) -> nodes.Node | None:
+        return nodes.find_node(self.logic.scene, freehand.FUSION_PLOT, _CHART)
+
+    def _toggle(self) -> None:
+        if self.is_running:
+            self.logic.stop()
+        elif self.has_recording:
+            self.calibrate_file("Fusing", self.logic.fuse)
+        else:
+            self.logic.start_fusion()
+
+    def _redraw(self) -> None:
+        logic, fused = self.logic, self._fused_file
+        if fused is not None:
+            self.widget.attempt(lambda: write_fused(logic, fused, logic.probe_calibration(False)))
+        elif isinstance(self.activity, Fusing):
+            self.activity.plot()
+
+    def _save(self) -> None:
+        if path := self.ask_save_path("Save the fused poses", "Pose logs (*.csv)", "fused.csv"):
+            self.logic.save_fused(path)
+            self.say(f"Saved {path}.")
+
+
+class VolumePage(CollectingPage):
+    title, ui_file = "Reconstruct a volume", "Volume.ui"
+    activity_class, coverage_format = Sweeping, "%p%"
+    _described: Volume | None = None
+
+    def setup(self) -> None:
+        super().setup()
+        ui = self.ui
+        self.bind_transform(ui.probeBox, "probe")
+        self.bind(ui.fusedBox, "sweep_fused")
+        self.bind(ui.secondsBox, "sweep_s")
+        self.bind(ui.frameBox, "volume_frame")
+        self.bind(ui.spacingBox, "voxel_mm")
+        insertions = {"nearest": "Nearest voxel", "linear": "Linear"}
+        self.bind_choice(ui.interpolationBox, "interpolation", _USUAL | insertions)
+        overlaps = {"mean": "Mean", "maximum": "Maximum", "latest": "Latest"}
+        self.bind_choice(ui.compoundingBox, "compounding", _USUAL | overlaps)
+        self.bind_choice(ui.holesBox, "fill_holes", _USUAL | {"on": "Fill", "off": "Leave empty"})
+        self.on_click(ui.startButton, self._reconstruct)
+        self.on_click(ui.saveButton, self._save)
+
+    def refresh(self) -> None:
+        super().refresh()
+        ui, results = self.ui, self.logic.results()
+        ui.optionsBox.visible = not self.is_running
+        ui.secondsBox.enabled = not self.has_recording
+        ui.startButton.text = "Reconstruct the file" if self.has_recording else "Start"
+        ui.resultBox.visible = results.volume is not None
+        # Counting the voxels is too slow to do ten times a second.
+        if results.volume is not None and results.volume is not self._described:
+            ui.volumeLabel.text = _volume_text(results.volume, results.volume_frame)
+        self._described = results.volume
+
+    def _reconstruct(self) -> None:
+        if self.has_recording:
+            self.calibrate_file("Reconstructing", self.logic.reconstruct)
+        else:
+            self.logic.collect_volume(self.progress)
+
+    def _save(self) -> None:
+        if path := self.ask_save_path("Save the volume", "Volumes (*.nrrd *.mha)", "sweep.nrrd"):
+            self.logic.save_volume(path)
+            self.say(f"Saved {path}.")
+
+
+def _curves_text(curves: Curves) -> str:
+    (width, height), widths_mm = curves.image_size, curves.width_mm
+    text = (
+        f"For frames of {width}x{height}. The speckle changes over {widths_mm.min():.2f} to "
+        f"{widths_mm.max():.2f} mm; distances are good to {100 * curves.scale_error:.1f}%."
+    )
+    return text if curves.is_rf else f"{text} {B_MODE_WARNING}"
+
+
+def _fused_text(sweep: FusedSweep) -> str:
+    fused = sweep.fused[sweep.fused.valid]
+    if fused.sigma_mm is None or not len(fused):
+        return "No frame gave a pose."
+    return (
+        f"{len(fused)} of {len(sweep.fused)} frames have a pose, with a predicted error of "
+        f"{np.median(fused.sigma_mm):.2f} mm. EM drifted by {sweep.em_drift_mm:.1f} mm."
+    )
+
+
+def _volume_text(volume: Volume, frame: str) -> str:
+    size = " x ".join(f"{side:.0f}" for side in volume.voxels.shape[::-1] * volume.spacing_mm)
+    return (
+        f"{size} mm in {frame}, from {volume.frames} images. {volume.measured.sum():,} voxels "
+        f"were measured, and {volume.filled.sum():,} filled between them."
+    )
