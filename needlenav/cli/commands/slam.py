@@ -1,0 +1,96 @@
+"""`needlenav slam`: track a rig of EM sensors while mapping the field's distortion."""
+
+import argparse
+import logging
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.cli.arguments import (
+    add_config,
+    add_recording,
+    load_config,
+    load_recording,
+    output_path,
+    write_poses,
+)
+from needlenav.cli.output import progress_bar
+from needlenav.distortion.rig import Rig
+from needlenav.distortion.tracking import METHODS, track_rig
+from needlenav.errors import Refusal
+from needlenav.geometry.frames import resolve_matrix
+from needlenav.io.distortion_map import read_distortion_map, write_distortion_map
+from needlenav.io.rig_quality import with_sensor_quality
+from needlenav.io.sensor_errors import read_sensor_errors
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_recording(parser)
+    add_config(parser)
+    parser.add_argument(
+        "--method",
+        choices=METHODS,
+        default="field",
+        help="fusion makes no map; ekf and position are the thesis's; batch is offline "
+        "(default: field)",
+    )
+    parser.add_argument("--map", metavar="MAP", help="start from a saved map; one sensor suffices")
+    parser.add_argument("--save-map", metavar="MAP", type=output_path, help="write the final map")
+    parser.add_argument(
+        "--dock",
+        action="store_true",
+        help="the recording starts with the tool at rest in the config's DockToTracker",
+    )
+    parser.add_argument("-o", "--output", metavar="POSES.csv", type=output_path, required=True)
+
+
+def run(args: argparse.Namespace) -> dict[str, Any]:
+    if args.save_map and args.method == "fusion":
+        raise Refusal("The method fusion makes no map to save. Leave out --method, or --save-map.")
+    if args.save_map and args.save_map.resolve() in map(
+        _resolved, (args.output, args.recording, args.config)
+    ):
+        raise Refusal(f"The map would overwrite {args.save_map}. Choose another name.")
+    config = load_config(args)
+    start_map = read_distortion_map(args.map) if args.map else None
+    rig, errors = Rig.of(config.transforms), read_sensor_errors(config)
+    dock = resolve_matrix("DockToTracker", config.transforms) if args.dock else None
+    recording = with_sensor_quality(load_recording(args), config)
+    readings = rig.readings(recording, config.transforms)
+    with progress_bar("tracking") as progress:
+        track = track_rig(readings, rig, args.method, errors, start_map, dock, progress)
+    for sentence in (*track.warnings, *track.advice):
+        log.warning("%s", sentence)
+    if args.save_map:
+        if track.map is None:
+            raise Refusal(
+                "The recording is too short to make a map. Move the tool about for longer."
+            )
+        write_distortion_map(args.save_map, track.map)
+        if track.map.kind == "blank":
+            log.warning("The saved map corrects nothing: the data supported no correction.")
+    return {
+        **write_poses(args.output, "ToolToTracker", track.tool_to_tracker),
+        "method": args.method,
+        "sensors": [
+            name for name, seen in zip(rig.names, readings.valid.T, strict=True) if seen.any()
+        ],
+        "map": track.map.kind if track.map else None,
+        "corrected_frames": int(track.corrected.sum()),
+        "disagreement_mm": _mean(track.disagreement_mm),
+        "residual_mm": _mean(track.residual_mm),
+        "warnings": list(track.warnings),
+        "advice": list(track.advice),
+    }
+
+
+def _resolved(path: str | Path) -> Path:
+    return Path(path).resolve()
+
+
+def _mean(values: Floats) -> float | None:
+    return float(np.nanmean(values)) if np.isfinite(values).any() else None

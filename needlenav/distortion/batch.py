@@ -1,0 +1,96 @@
+"""Full SLAM: every pose from the maps that the whole recording supports."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.distortion.correctors import Applied, plausible
+from needlenav.distortion.frames import RigFrame
+from needlenav.distortion.keyframes import Keyframe, KeyframeMaker
+from needlenav.distortion.mapper import Mapper
+from needlenav.distortion.rig import Rig
+from needlenav.distortion.survey import Survey
+from needlenav.geometry.rigid import nearest_rotation, pose
+from needlenav.geometry.smoothing import SmoothSignal
+from needlenav.progress import Progress, counted, part
+
+_CAPACITY = 600
+_REFITS = 8
+_SETTLING_S = 1.0
+"""Metal is taken to be on its way for this long after a move begins."""
+_CHUNK = 200
+_LEAST_TO_SMOOTH = 20
+
+
+def survey_all(
+    rig: Rig, frames: Sequence[RigFrame], dock: Floats | None, progress: Progress
+) -> list[tuple[float, Survey]]:
+    """A converged survey for each arrangement of the metal, with the time at which it began."""
+    maker, mapper = KeyframeMaker(), Mapper(rig)
+    if dock is not None:
+        maker.dock(dock)
+    keyframes: list[Keyframe] = []
+    found: dict[float, Survey] = {}
+    last_s = -math.inf
+    for frame in counted(frames, len(frames), part(progress, 0.0, 0.7)):
+        if keyframe := maker.add(frame):
+            keyframes.append(keyframe)
+            mapper.add(keyframe)
+            found = {since: old for since, old in found.items() if since < mapper.changed_at_s}
+            found.update({mapper.changed_at_s: mapper.survey} if mapper.survey else {})
+        mapper.work(frame.time_s - last_s)
+        last_s = frame.time_s
+
+    surveys, ends = [], [*list(found)[1:], math.inf]
+    spans = zip(found.items(), ends, strict=False)
+    for (since_s, live), until_s in counted(spans, len(found), part(progress, 0.7, 1.0)):
+        survey = live.successor(_CAPACITY)
+        for keyframe in keyframes:
+            if since_s + _SETTLING_S <= keyframe.time_s < until_s - _SETTLING_S / 4:
+                survey.add(keyframe)
+        for _ in range(_REFITS if survey.due else 0):
+            for _cost in survey.refit():
+                pass
+        surveys.append((since_s, survey))
+    return surveys
+
+
+def apply_all(
+    rig: Rig, frames: Sequence[RigFrame], surveys: list[tuple[float, Survey]]
+) -> Iterator[tuple[int, Applied]]:
+    """Each frame that a trusted map corrects, by its index."""
+    starts = [since_s for since_s, _ in surveys]
+    groups: dict[tuple[int, object], list[int]] = {}
+    for index, frame in enumerate(frames):
+        if surveys and not frame.wild:
+            epoch = int(np.searchsorted(starts, frame.time_s, side="right")) - 1
+            groups.setdefault((epoch, frame.layout), []).append(index)
+    for (epoch, _), indices in groups.items():
+        survey = surveys[epoch][1]
+        if survey.fit is None or not survey.trusted:
+            continue
+        for start in range(0, len(indices), _CHUNK):
+            chunk = [frames[index] for index in indices[start : start + _CHUNK]]
+            raw, reported = np.array([f.tool for f in chunk]), np.array([f.reported for f in chunk])
+            tools, left = survey.fit.correction.apply(rig, chunk[0].layout, raw, reported)
+            sigmas_mm = survey.fit.sigmas_mm(reported[::10, :, :3, 3].mean(axis=1))
+            for row, frame in enumerate(chunk):
+                if plausible(frame, tools[row], rig):
+                    sigma_mm = math.hypot(sigmas_mm[row // 10], survey.fit.mount_sigma_mm)
+                    yield indices[start + row], Applied(tools[row], sigma_mm, left[row])
+
+
+def smoothed(times: Floats, tools: Floats, jitters_mm: Floats, lever_mm: float) -> Floats:
+    """Poses (N, 4, 4) with less jitter. None moves further than its jitter could account for."""
+    if len(np.unique(times.round(5))) < _LEAST_TO_SMOOTH:
+        return tools
+    scale = np.array([*[lever_mm / math.sqrt(2)] * 3, 1.0])
+    values = (tools[:, :3] * scale).reshape(-1, 12)
+    change = SmoothSignal(times, values, np.ones(len(times), bool)).at(times) - values
+    size = np.linalg.norm(change, axis=1) / (4 * jitters_mm)
+    moved = (values + change / np.maximum(size, 1)[:, None] ** 2).reshape(-1, 3, 4)
+    return pose(nearest_rotation(moved[:, :, :3]), moved[:, :, 3])

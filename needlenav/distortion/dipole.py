@@ -1,0 +1,150 @@
+"""The physics of a dipole transmitter, and of the field that metal adds to it.
+
+A field is a 3x3 matrix: one column for each of the transmitter's coils. The tracker reports the
+pose at which the undistorted field best fits what a sensor measured.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from needlenav.arrays import Floats
+from needlenav.geometry.rigid import skew
+
+_EYE = np.eye(3)
+_NEAREST_MM2 = 100.0
+
+SYMMETRIC = np.array(
+    [
+        _EYE,
+        np.diag([1.0, -1.0, 0.0]) * 1.5**0.5,
+        np.diag([1.0, 1.0, -2.0]) * 0.5**0.5,
+        *np.abs(skew(_EYE)) * 1.5**0.5,
+    ]
+)
+"""(6, 3, 3): the identity, then five traceless matrices, all orthogonal and of one size."""
+
+
+def dipole_field(offsets_mm: Floats) -> Floats:
+    """(..., 3, 3) at offsets (..., 3) from three unit dipoles along the axes."""
+    range2 = np.maximum((offsets_mm * offsets_mm).sum(axis=-1), _NEAREST_MM2)[..., None, None]
+    return (3 * offsets_mm[..., :, None] * offsets_mm[..., None, :] - range2 * _EYE) * range2**-2.5
+
+
+def _tangent_terms() -> Floats:
+    """The tracker's linearised fit, as a cubic in the direction u from the transmitter.
+
+    For a field change E, in units of the primary field, the pose moves by
+    range * ((2E' - E)u / 3 - u u'Eu / 2 + u tr(E) / 18) and turns by (3uu' - 2I) axial(E).
+    """
+    terms = np.zeros((4, 4, 4, 6, 3, 3))
+    axial = skew(_EYE) / 2
+    eye = _EYE
+    terms[0, 0, 1:, :3] = (
+        2 / 3 * np.einsum("ki,aj->kaij", eye, eye)
+        - np.einsum("kj,ai->kaij", eye, eye) / 3
+        + np.einsum("ka,ij->kaij", eye, eye) / 18
+    )
+    terms[1:, 1:, 1:, :3] = -np.einsum("ka,li,mj->klmaij", eye, eye, eye) / 2
+    terms[0, 0, 0, 3:] = -2 * axial
+    terms[0, 1:, 1:, 3:] = 3 * np.einsum("ka,lij->klaij", eye, axial)
+    return terms.reshape(64, 54)
+
+
+_TANGENT_TERMS = _tangent_terms()
+
+
+def tangent(reported_mm: Floats) -> Floats:
+    """(P, 6, 9): how far a small change of field moves (mm) and turns (rad) a reported pose."""
+    count = len(reported_mm)
+    range_mm = np.sqrt(np.maximum((reported_mm * reported_mm).sum(axis=1), _NEAREST_MM2))[:, None]
+    u = np.ones((count, 4))
+    u[:, 1:] = reported_mm / range_mm
+    cubic = u[:, :, None, None] * u[:, None, :, None] * (u * range_mm**3)[:, None, None, :]
+    operator = cubic.reshape(count, 64).dot(_TANGENT_TERMS).reshape(count, 6, 9)
+    operator[:, :3] *= range_mm[:, None]
+    return operator
+
+
+def _monomials(points_mm: Floats) -> Floats:
+    """(P, 10): 1, x, y, z, xx, yy, zz, xy, xz, yz."""
+    terms = np.ones((len(points_mm), 10))
+    terms[:, 1:4] = points_mm
+    terms[:, 4:] = points_mm[:, [0, 1, 2, 0, 0, 1]] * points_mm[:, [0, 1, 2, 1, 2, 2]]
+    return terms
+
+
+def _quadratic_terms() -> Floats:
+    """(10, 10, 9): 3dd' - |d|^2 I with d = p - q, by the monomials of q and of p."""
+    form = 3 * np.einsum("ai,bj->abij", _EYE, _EYE) - np.einsum("ab,ij->abij", _EYE, _EYE)
+    form = (form + form.swapaxes(0, 1)).reshape(3, 3, 9)
+    square = np.concatenate([form[[0, 1, 2], [0, 1, 2]] / 2, form[[0, 0, 1], [1, 2, 2]]])
+    terms = np.zeros((10, 10, 9))
+    terms[0, 4:] = terms[4:, 0] = square
+    terms[1:4, 1:4] = -form
+    return terms
+
+
+_QUADRATIC_TERMS = _quadratic_terms()
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """Induced dipoles at positions (K, 3), with moments (K, 3, 3): a column for each coil.
+
+    Within `cores_mm` (K,) a source's field fades, so a sensor may pass through a fictitious one.
+    """
+
+    positions_mm: Floats
+    moments: Floats
+    cores_mm: Floats
+
+    def each(self, points_mm: Floats) -> Floats:
+        """(P, 9, K): the field of each source."""
+        count = len(self.positions_mm)
+        fields = _monomials(points_mm).dot(self._terms.reshape(10, -1)).reshape(-1, 9, count)
+        fields *= self._falloff(points_mm)[:, None]
+        return fields
+
+    def total(self, points_mm: Floats, weights: Floats) -> Floats:
+        """(P, 3, 3): the field of the sources, each scaled by its weight."""
+        summed = (self._falloff(points_mm) * weights).dot(self._terms.reshape(90, -1).T)
+        return (_monomials(points_mm)[:, None] @ summed.reshape(-1, 10, 9)).reshape(-1, 3, 3)
+
+    @cached_property
+    def _terms(self) -> Floats:
+        """(10, 9, K). Times distance^5, a dipole's field is quadratic: one matrix product."""
+        shape = _monomials(self.positions_mm).dot(_QUADRATIC_TERMS.reshape(10, 90))
+        terms = shape.reshape(-1, 30, 3) @ self.moments
+        return np.ascontiguousarray(terms.reshape(-1, 90).T).reshape(10, 9, -1)
+
+    def _falloff(self, points_mm: Floats) -> Floats:
+        distance2 = cdist(points_mm, self.positions_mm, "sqeuclidean")
+        np.maximum(distance2, self.cores_mm**2, out=distance2)
+        return 1 / (distance2 * distance2 * np.sqrt(distance2))
+
+
+@dataclass(frozen=True, eq=False)
+class MetalField:
+    """A map of distortion as the field of weighted sources."""
+
+    sources: Sources
+    weights: Floats
+
+    def misfit(self, true: Floats, reported: Floats) -> Floats:
+        """(P, 6): what the tracker would report of true poses (P, 4, 4), less what it did."""
+        true_mm = true[:, :3, 3]
+        field = dipole_field(true_mm) + self.sources.total(true_mm, self.weights)
+        return field_misfit(field, true, reported)
+
+
+def field_misfit(field: Floats, true: Floats, reported: Floats) -> Floats:
+    """(P, 6) for a field (P, 3, 3). It is zero exactly when the report is the best fit."""
+    reported_mm = reported[:, :3, 3]
+    turn = reported[:, :3, :3] @ true[:, :3, :3].swapaxes(1, 2)
+    excess = turn @ field - dipole_field(reported_mm)
+    return (tangent(reported_mm) @ excess.reshape(-1, 9, 1))[..., 0]

@@ -1,0 +1,98 @@
+"""What the sensors' disagreement says: of distortion, of a pose's error, and of a wrong rig."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from needlenav.distortion.frames import RigFrame
+from needlenav.distortion.rig import Rig
+from needlenav.errors import Refusal
+
+WARNING_MM = 0.5
+"""Disagreement beyond the jitter at which the pose is typically more than 1 mm off."""
+
+_MEMORY_S = 0.15
+_USUAL_FLAWS_MM = 0.2
+_DISTORTION_SCALE_MM = 80.0
+"""Distortion changes by its own size over about this distance; a rig sees only the change."""
+_WRONG_MOUNT_MM, _WRONG_MOUNT_DEG = 4.0, 6.0
+_REMEDY = (
+    "Check that the sensors are in their ports and fixed to the tool, keep clear of metal, and "
+    "find the rig again with `needlenav identify`."
+)
+
+
+class Excess:
+    """The recent disagreement beyond what jitter explains."""
+
+    def __init__(self, radius_mm: float) -> None:
+        self._radius_mm = radius_mm
+        self._variance: float | None = None
+        self.alarming = False
+
+    @property
+    def size_mm(self) -> float:
+        """Until two sensors have been seen together, it is taken to be on the verge of alarm."""
+        return WARNING_MM if self._variance is None else math.sqrt(max(self._variance, 0.0))
+
+    def update(self, step_s: float, disagreement_mm: float, frame: RigFrame) -> None:
+        sensors = sum(frame.pattern.present)
+        if sensors < 2:
+            return
+        shifts, turns = frame.layout.freedom.tolist()
+        noise = frame.jitter_mm**2 * (shifts + turns * (self._radius_mm / frame.lever_mm) ** 2)
+        seen = disagreement_mm**2 - noise / sensors
+        if self._variance is None or seen > 4 * (max(self._variance, 0.0) + noise):
+            self._variance = seen
+        self._variance += min(max(step_s, 0.0) / _MEMORY_S, 1.0) * (seen - self._variance)
+        self.alarming = self.size_mm > WARNING_MM * (0.7 if self.alarming else 1.0)
+
+    def error_mm(self, frame: RigFrame, flaws_mm: float = _USUAL_FLAWS_MM) -> float:
+        """The tool's likely error, where up to `flaws_mm` of the disagreement is the rig's own."""
+        gain = max(_DISTORTION_SCALE_MM / self._radius_mm, 1.0)
+        size_mm = self.size_mm
+        error_mm = math.hypot(min(size_mm, flaws_mm), gain * max(size_mm - flaws_mm, 0.0))
+        # An origin far from the sensors feels their turns too.
+        leverage = frame.layout.covariance.trace() * sum(frame.pattern.present) / 3
+        return error_mm * math.sqrt(max(leverage, 1.0))
+
+
+def require_rigid(rig: Rig, frames: Sequence[RigFrame], share: float) -> None:
+    """Refuse if in that share of frames the sensors were too far apart to be the rig."""
+    strays = [frame.stray for frame in frames if frame.stray is not None]
+    wild = [frame.disagreement_mm for frame in frames if frame.wild and frame.stray is None]
+    if len(strays) + len(wild) <= share * len(frames):
+        return
+    if len(strays) > len(wild):
+        cause = f"{rig.names[np.bincount(strays).argmax()]} is not where the others put it"
+    else:
+        cause = f"the sensors disagree by {np.median(wild):.0f} mm about where the tool is"
+    raise Refusal(f"The rig does not match the data: {cause}. {_REMEDY}")
+
+
+def require_match(rig: Rig, frames: Sequence[RigFrame]) -> None:
+    """Refuse also a smaller misfit that is the same all through: distortion would vary."""
+    require_rigid(rig, frames, 0.5)
+    present = np.array([frame.pattern.present for frame in frames])
+    count = present.sum(axis=1)[:, None, None]
+    # The fit shares one sensor's offset among them all.
+    misfits = (
+        np.array([f.misfit * f.layout.used for f in frames]) * count / np.maximum(count - 1, 1)
+    )
+    limits = np.array([max(_WRONG_MOUNT_MM, 0.03 * rig.spacing_mm), math.radians(_WRONG_MOUNT_DEG)])
+    found = []
+    for index in np.flatnonzero(present.any(axis=0)):
+        own = misfits[present[:, index], index].reshape(-1, 2, 3)
+        usual = np.median(own, axis=0)
+        size = np.linalg.norm(usual, axis=1)
+        steady = size > 1.5 * np.median(np.linalg.norm(own - usual, axis=2), axis=0)
+        found.append(((steady * size / limits).max(), rig.names[index], *size))
+    worst, name, shift_mm, turn = max(found)
+    if worst > 1:
+        raise Refusal(
+            f"The rig does not match the data: {name} is steadily {shift_mm:.1f} mm and "
+            f"{math.degrees(turn):.1f}° from where the other sensors put it. {_REMEDY}"
+        )

@@ -1,0 +1,121 @@
+"""Each frame's sensors checked and fused, before any map is applied."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from needlenav.arrays import Floats, Mask
+from needlenav.distortion.fusion import (
+    Layout,
+    Pattern,
+    disagreement_mm,
+    fuse,
+    in_own_axes,
+    layout_of,
+    plain_misfit,
+    with_rolls,
+)
+from needlenav.distortion.identification_model import SensorErrors, rig_discrepancy_mm
+from needlenav.distortion.motion import Jitter
+from needlenav.distortion.rig import Rig, is_rigid
+
+_NOISE_DOUBLES_AT_MM = 280.0
+_WILD_RAD = math.radians(20)
+_WILD_MM = 12.0
+
+
+@dataclass(frozen=True, eq=False)
+class RigFrame:
+    """`tool` fits the `reported` sensors (n, 4, 4) but for `misfit` (n, 6), in their own axes.
+
+    An absent sensor is filled in from the rig. `wild` sensors are too far apart to be one tool;
+    where one alone was to blame, it is left out and `stray` is its index.
+    """
+
+    time_s: float
+    reported: Floats
+    tool: Floats
+    misfit: Floats
+    pattern: Pattern
+    layout: Layout
+    jitter_mm: float
+    lever_mm: float
+    disagreement_mm: float
+    wild: bool
+    stray: int | None = None
+
+
+class FrameReader:
+    def __init__(self, rig: Rig, errors: SensorErrors | None) -> None:
+        self._rig, self._errors = rig, errors
+        self._jitter = Jitter()
+        self._rolls = np.zeros(len(rig), bool)
+        self._pattern: Pattern | None = None
+        places = rig.sensor_to_tool[:, :3, 3]
+        self.radius_mm = max(float(np.sqrt(places.var(axis=0).sum())), 10.0)
+        """The rig's size: the lever over which a sensor's turn counts as disagreement."""
+        self._wild_mm = max(_WILD_MM, 0.1 * self.radius_mm)
+
+    def read(
+        self, time_s: float, reported: Floats, valid: Mask, quality: Floats
+    ) -> RigFrame | None:
+        """None when no sensor has a usable pose."""
+        # A tracker writes the origin for a missing sensor, and no sensor can be there.
+        present = valid & is_rigid(reported) & reported[:, :3, 3].any(axis=1)
+        if not present.any():
+            self._pattern = None
+            return None
+        reported = np.where(present[:, None, None], reported, reported[present.argmax()])
+        # A sensor with five degrees of freedom reports a quaternion whose z is always zero.
+        self._rolls |= present & (np.abs(reported[:, 1, 0] - reported[:, 0, 1]) > 3e-6)
+        if self._errors is not None:
+            reported = self._errors.unbiased(reported)
+        sigmas_mm = self._sigmas_mm(reported, present, quality)
+        frame = self._fused(time_s, reported, present, sigmas_mm)
+        if frame.wild and present.sum() > 2:
+            without = present & ~np.eye(len(present), dtype=bool)[present]
+            tries = [self._fused(time_s, reported, rest, sigmas_mm) for rest in without]
+            best = int(np.argmin([tried.disagreement_mm for tried in tries]))
+            if tries[best].disagreement_mm < 0.25 * frame.disagreement_mm:
+                frame = replace(tries[best], stray=int(np.flatnonzero(present)[best]))
+        if frame.pattern != self._pattern:
+            self._jitter.restart()
+        self._pattern = frame.pattern
+        self._jitter.update(frame.misfit, frame.layout)
+        return frame
+
+    def _sigmas_mm(self, reported: Floats, present: Mask, quality: Floats) -> Floats:
+        """Each sensor's noise, to within a common factor unless it was identified."""
+        places = reported[:, :3, 3]
+        if self._errors is None:
+            return 1 + (places * places).sum(axis=1) / _NOISE_DOUBLES_AT_MM**2
+        discrepancy_mm = rig_discrepancy_mm(reported[present], self._rig.sensor_to_tool[present])
+        return self._errors.sigmas(places, discrepancy_mm, quality)[0]
+
+    def _fused(self, time_s: float, reported: Floats, present: Mask, sigmas_mm: Floats) -> RigFrame:
+        lever_mm, rolls = self._jitter.lever_mm, self._rolls
+        tool = fuse(self._rig, reported, present / np.square(sigmas_mm), rolls, lever_mm)
+        expected = tool @ self._rig.sensor_to_tool
+        pattern = Pattern(tuple(present.tolist()), tuple(rolls.tolist()))
+        if not all(pattern.rolls):
+            reported = np.where(rolls[:, None, None], reported, with_rolls(reported, expected))
+        if not all(pattern.present):
+            reported = np.where(present[:, None, None], reported, expected)
+        misfit = in_own_axes(plain_misfit(expected, reported), reported)
+        layout = layout_of(self._rig, pattern, lever_mm)
+        shift2, turn2 = np.square(misfit).reshape(-1, 2, 3).sum(axis=2).max(axis=0).tolist()
+        return RigFrame(
+            time_s,
+            reported,
+            tool,
+            misfit,
+            pattern,
+            layout,
+            self._jitter.sigma_mm,
+            lever_mm,
+            disagreement_mm(misfit, layout, self.radius_mm),
+            shift2 > self._wild_mm**2 or turn2 > _WILD_RAD**2,
+        )

@@ -1,0 +1,229 @@
+"""The live estimator: a rig's sensors in, the tool's corrected pose out."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from needlenav.arrays import Floats
+from needlenav.distortion.advice import Pace
+from needlenav.distortion.correctors import Applied, FieldMap, SavedMap
+from needlenav.distortion.disagreement import Excess, require_rigid
+from needlenav.distortion.frames import FrameReader, RigFrame
+from needlenav.distortion.fusion import Pattern, disagreement_mm
+from needlenav.distortion.identification_model import SensorErrors
+from needlenav.distortion.map import DistortionMap
+from needlenav.distortion.motion import MotionFilter
+from needlenav.distortion.rig import Rig, is_rigid
+from needlenav.distortion.thesis import ThesisFilter
+from needlenav.errors import Refusal
+from needlenav.geometry.rigid import invert
+
+LIVE_METHODS = ("fusion", "ekf", "position", "field")
+DISTORTED = "The field is distorted here"
+
+_CHECK_AFTER_S, _CHECK_FRAMES = 2.0, (10, 500)
+_STALE_MAP = (
+    "The saved map no longer fits, so it is not applied. Has metal or the transmitter moved?"
+)
+_UNEXPLORED = "The tool is outside the region that the saved map has explored."
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`raw_tool_to_tracker` and `disagreement_mm` are without a map, `residual_mm` is with it.
+
+    `state` is "lost", "uncorrected", "corrected" or "remapping" (after metal moved). `warning` is
+    a sentence for the user, or empty.
+    """
+
+    valid: bool = False
+    tool_to_tracker: Floats = field(default_factory=lambda: np.eye(4))
+    sigma_mm: float = math.nan
+    raw_tool_to_tracker: Floats = field(default_factory=lambda: np.eye(4))
+    disagreement_mm: float = math.nan
+    residual_mm: float = math.nan
+    state: str = "lost"
+    warning: str = ""
+
+
+class RigTracker:
+    """`start_map` is applied until the method has a better one, and lets one sensor suffice."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        method: str = "field",
+        errors: SensorErrors | None = None,
+        start_map: DistortionMap | None = None,
+    ) -> None:
+        _require_usable(rig, method, start_map)
+        self._rig, self._reader = rig, FrameReader(rig, errors)
+        radius_mm = self._reader.radius_mm
+        self._field = FieldMap(rig) if method == "field" and len(rig) > 1 else None
+        self._thesis = ThesisFilter(rig, method == "ekf") if method in ("ekf", "position") else None
+        self._saved = SavedMap(rig, start_map, radius_mm) if start_map else None
+        self._saved_leads = start_map is not None
+        self._raw, self._live, self._left = (Excess(radius_mm) for _ in range(3))
+        self._motion, self._pace = MotionFilter(), Pace(rig.spacing_mm)
+        self._time_s = -math.inf
+        self._pattern: Pattern | None = None
+        self._first: list[RigFrame] | None = []
+        self._raw_variance, self._frames = 0.0, 0
+        self._snapshot: tuple[object, DistortionMap | None] = (None, None)
+
+    def update(
+        self,
+        time_s: float,
+        sensor_to_tracker: ArrayLike,
+        valid: ArrayLike = True,
+        quality: ArrayLike | None = None,
+    ) -> Estimate:
+        """One frame: poses (n, 4, 4) in the rig's order, which are valid, and their quality."""
+        reported, count = np.asarray(sensor_to_tracker, float), len(self._rig)
+        if reported.shape != (count, 4, 4) or not math.isfinite(time_s):
+            raise Refusal(
+                f"A frame needs a finite time, and a 4x4 pose for each of {count} sensors."
+            )
+        grades = np.asarray(math.nan if quality is None else quality, float)
+        frame = self._reader.read(time_s, reported, np.asarray(valid, bool), grades)
+        if frame is None:
+            return Estimate()
+        step_s, self._time_s = time_s - self._time_s, time_s
+        self._check_rig(frame)
+        self._pace.update(step_s, frame.tool.dot(self._rig.sensor_to_tool[0, :, 3]))
+        self._raw.update(step_s, frame.disagreement_mm, frame)
+        raw, noise_mm = self._filtered(step_s, frame)
+        raw_error_mm = self._raw.error_mm(frame)
+        self._frames += 1
+        self._raw_variance += (raw_error_mm**2 - self._raw_variance) / min(self._frames, 5000)
+
+        applied = self._applied(step_s, frame)
+        seen = sum(frame.pattern.present) > 1
+        before_mm = frame.disagreement_mm if seen else math.nan
+        if applied is None:
+            tool, error_mm, left_mm, excess = raw, raw_error_mm, before_mm, self._raw
+        else:
+            left_mm = disagreement_mm(applied.misfit, frame.layout, self._reader.radius_mm)
+            excess = self._left
+            excess.update(step_s, left_mm, frame)
+            # The jitter is filtered apart from the map, so that a new map is not taken for motion.
+            tool = applied.tool if self._thesis else raw.dot(invert(frame.tool)).dot(applied.tool)
+            error_mm = math.hypot(applied.sigma_mm, excess.error_mm(frame) if seen else 0.0)
+        return Estimate(
+            True,
+            tool,
+            math.hypot(error_mm, noise_mm),
+            raw,
+            before_mm,
+            left_mm if seen else math.nan,
+            self._state(applied),
+            self._warning(frame, applied, excess),
+        )
+
+    def dock(self, tool_to_tracker: ArrayLike) -> None:
+        """Say that the tool now rests in this true pose, which then anchors the map."""
+        known = np.asarray(tool_to_tracker, float)
+        if self._field is None:
+            raise Refusal("Only the methods field and batch, with two sensors or more, use a dock.")
+        if known.shape != (4, 4) or not is_rigid(known):
+            raise Refusal("The dock's pose must be a finite 4x4 rotation and shift.")
+        self._field.dock(known)
+
+    @property
+    def map(self) -> DistortionMap | None:
+        """The map in use. It is a new object only when it has changed."""
+        if self._saved and self._saved_leads:
+            return self._saved.map
+        survey = self._field.mapper.survey if self._field else None
+        if self._thesis and self._snapshot[0] != self._thesis.version:
+            self._snapshot = (self._thesis.version, self._thesis.map)
+        elif survey and survey.keyframes:
+            version = (survey, survey.refits, survey.trusted or len(survey.keyframes))
+            if self._snapshot[0] != version:
+                self._snapshot = (version, survey.map(math.sqrt(self._raw_variance)))
+        return self._snapshot[1]
+
+    def advice(self) -> list[str]:
+        """Sentences on speed and spacing, for the motion so far."""
+        return self._pace.advice()
+
+    def _check_rig(self, frame: RigFrame) -> None:
+        first = self._first
+        if first is None or sum(frame.pattern.present) + (frame.stray is not None) < 2:
+            return
+        first.append(frame)
+        waited = frame.time_s - first[0].time_s > _CHECK_AFTER_S and len(first) >= _CHECK_FRAMES[0]
+        if waited or len(first) >= _CHECK_FRAMES[1]:
+            self._first = []
+            require_rigid(self._rig, first, 0.95)
+            self._first = None
+
+    def _filtered(self, step_s: float, frame: RigFrame) -> tuple[Floats, float]:
+        """The raw pose with less jitter, and the RMS of the jitter that remains."""
+        if frame.pattern != self._pattern:
+            self._motion.restart()
+        self._pattern = frame.pattern
+        spread = (frame.layout.covariance.diagonal() * frame.jitter_mm**2).tolist()
+        variances = (sum(spread[:3]) / 3, sum(spread[3:]) / 3)
+        return self._motion.update(step_s, frame.tool, variances), math.sqrt(2.4 * variances[0])
+
+    def _applied(self, step_s: float, frame: RigFrame) -> Applied | None:
+        if self._thesis:
+            return self._thesis.update(step_s, frame)
+        live = None
+        if self._field:
+            self._field.learn(step_s, frame)
+            live = self._field.apply(frame)
+        if self._saved is None or self._saved.stale:
+            return live
+        rival = self._raw
+        if live:
+            rival = self._live
+            rival.update(
+                step_s, disagreement_mm(live.misfit, frame.layout, self._reader.radius_mm), frame
+            )
+        saved = self._saved.update(step_s, frame, rival.size_mm)
+        outdone = (
+            live
+            and saved
+            and (self._saved.map.kind == "blank" or live.sigma_mm < saved.sigma_mm / 2)
+        )
+        self._saved_leads = saved is not None and not outdone
+        return saved if self._saved_leads else live
+
+    def _state(self, applied: Applied | None) -> str:
+        if self._field and self._field.mapper.remapping and not self._saved_leads:
+            return "remapping"
+        return "corrected" if applied else "uncorrected"
+
+    def _warning(self, frame: RigFrame, applied: Applied | None, excess: Excess) -> str:
+        if frame.stray is not None:
+            return f"{self._rig.names[frame.stray]} does not move with the other sensors, and is left out."
+        if excess.alarming:
+            after = " even after correction" if applied else ""
+            return (
+                f"{DISTORTED}: the sensors disagree by {excess.size_mm:.1f} mm"
+                f"{after}. Move metal or the tool away, or explore this region slowly."
+            )
+        if applied is None:
+            return _STALE_MAP if self._saved and self._saved.stale else ""
+        return "" if applied.explored else _UNEXPLORED
+
+
+def _require_usable(rig: Rig, method: str, start_map: DistortionMap | None) -> None:
+    if method not in LIVE_METHODS:
+        raise Refusal(f"There is no live method '{method}'. Choose from {', '.join(LIVE_METHODS)}.")
+    if len(rig) == 1 and start_map is None:
+        raise Refusal(
+            f"One sensor ({rig.names[0]}) cannot reveal distortion. Fix two or more to the tool, "
+            "or give a map that such a rig has saved (--map)."
+        )
+    if start_map is not None and method in ("ekf", "position"):
+        raise Refusal(
+            f"The method {method} makes its own map. Use a saved one with field, or with fusion to "
+            "apply it unchanged."
+        )

@@ -1,0 +1,80 @@
+"""A map of pose error as a sum of Gaussians of position, which assumes no physics."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from needlenav.arrays import Floats
+from needlenav.distortion.evidence import Posterior, learned_variance
+from needlenav.distortion.fusion import plain_misfit
+
+_WIDTH_MM = 110.0
+_MOST_CENTRES = 44
+_LEAST_GAP_MM = 18.0
+_USUAL_VARIANCES = np.array([1.0, np.radians(0.5) ** 2])
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianWarp:
+    """Bumps at `centres_mm` (B, 3), with `weights` (B, 6) in mm and radians."""
+
+    centres_mm: Floats
+    width_mm: float
+    weights: Floats
+
+    def misfit(self, true: Floats, reported: Floats) -> Floats:
+        shapes = bumps(reported[:, :3, 3], self.centres_mm, self.width_mm)
+        return plain_misfit(true, reported) + shapes.dot(self.weights)
+
+
+def bumps(points_mm: Floats, centres_mm: Floats, width_mm: float) -> Floats:
+    return np.exp(cdist(points_mm, centres_mm, "sqeuclidean") / (-2 * width_mm**2))
+
+
+def spread_out(points_mm: Floats, most: int, least_gap_mm: float) -> Floats:
+    """Some of the points, each the farthest from those before it."""
+    chosen = [0]
+    gaps = cdist(points_mm[:1], points_mm)[0]
+    while len(chosen) < most and gaps.max() > least_gap_mm:
+        chosen.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, cdist(points_mm[chosen[-1], None], points_mm)[0])
+    return points_mm[chosen]
+
+
+class WarpBasis:
+    """A Gaussian process for each of the six errors, through centres among the points visited."""
+
+    physical = False
+    trials = 0
+    caution = 1.8
+
+    def __init__(self, visited_mm: Floats, before: WarpBasis | None) -> None:
+        self._centres_mm = spread_out(visited_mm, _MOST_CENTRES, _LEAST_GAP_MM)
+        values, vectors = np.linalg.eigh(bumps(self._centres_mm, self._centres_mm, _WIDTH_MM))
+        self._modes = vectors / np.sqrt(np.maximum(values, 1e-9))
+        self._amplitudes2: Floats = _USUAL_VARIANCES if before is None else before._amplitudes2
+        self.size = self.cost = 6 * len(values)
+
+    @property
+    def variances(self) -> Floats:
+        return np.repeat(self._amplitudes2, self.size // 2)
+
+    def blank_misfit(self, true: Floats, reported: Floats) -> Floats:
+        return plain_misfit(true, reported)
+
+    def columns(self, operator: Floats, true: Floats, reported: Floats) -> Floats:
+        count, rows, sensors, _ = operator.shape
+        shapes = bumps(reported[:, :3, 3], self._centres_mm, _WIDTH_MM).dot(self._modes)
+        each = operator.swapaxes(2, 3).reshape(count, -1, sensors)
+        return (each @ shapes.reshape(count, sensors, -1)).reshape(count, rows, -1)
+
+    def learn(self, found: Posterior) -> None:
+        squares = np.square(found.mean[-self.size :]).reshape(2, -1).sum(axis=1)
+        determined = found.determined[-self.size :].reshape(2, -1).sum(axis=1)
+        self._amplitudes2 = learned_variance(squares, determined, _USUAL_VARIANCES / 100, 0.3)
+
+    def model(self, weights: Floats) -> GaussianWarp:
+        return GaussianWarp(self._centres_mm, _WIDTH_MM, self._modes.dot(weights.reshape(6, -1).T))

@@ -1,0 +1,74 @@
+"""A distortion map as a JSON file."""
+
+from typing import Any
+
+import numpy as np
+
+from needlenav.arrays import Floats
+from needlenav.distortion.correction import Model
+from needlenav.distortion.dipole import MetalField, Sources
+from needlenav.distortion.map import DistortionMap
+from needlenav.distortion.warp import GaussianWarp
+from needlenav.io.stored import read_stored, stored_fields, write_stored
+from needlenav.io.text import FilePath
+
+_KIND, _VERSION = "needlenav-distortion-map", 1
+_MOST_ROWS = 5000
+
+
+def write_distortion_map(path: FilePath, found: DistortionMap) -> None:
+    payload = {"visited_mm": found.visited_mm.round(2), "sigmas_mm": found.sigmas_mm.round(4)}
+    write_stored(path, _KIND, _VERSION, {**_model_fields(found.model), **payload})
+
+
+def read_distortion_map(path: FilePath) -> DistortionMap:
+    stored = read_stored(path, _KIND, _VERSION)
+    with stored_fields(path):
+        visited_mm = _array(stored, "visited_mm", None, 3)
+        sigmas_mm = _array(stored, "sigmas_mm", len(visited_mm))
+        if (sigmas_mm < 0).any():
+            raise ValueError("sigmas_mm holds a negative number")
+        return DistortionMap(_model(stored), visited_mm, sigmas_mm)
+
+
+def _model_fields(model: Model) -> dict[str, Any]:
+    if isinstance(model, GaussianWarp):
+        return {
+            "model": "gaussian",
+            "centres_mm": model.centres_mm,
+            "width_mm": model.width_mm,
+            "weights": model.weights,
+        }
+    used, sources = model.weights != 0, model.sources
+    return {
+        "model": "field",
+        "sources_mm": sources.positions_mm[used],
+        "moments": (sources.moments * model.weights[:, None, None])[used],
+        "cores_mm": sources.cores_mm[used],
+    }
+
+
+def _model(stored: dict[str, Any]) -> Model:
+    if stored["model"] == "gaussian":
+        centres_mm, width_mm = _array(stored, "centres_mm", None, 3), float(stored["width_mm"])
+        if not 1e-3 < width_mm < 1e6:
+            raise ValueError("width_mm is not a length")
+        return GaussianWarp(centres_mm, width_mm, _array(stored, "weights", len(centres_mm), 6))
+    if stored["model"] != "field":
+        raise ValueError("its model is neither 'field' nor 'gaussian'")
+    places_mm = _array(stored, "sources_mm", None, 3)
+    count = len(places_mm)
+    cores_mm = _array(stored, "cores_mm", count)
+    if (cores_mm < 1).any():
+        raise ValueError("cores_mm holds less than 1 mm")
+    sources = Sources(places_mm, _array(stored, "moments", count, 3, 3), cores_mm)
+    return MetalField(sources, np.ones(count))
+
+
+def _array(stored: dict[str, Any], name: str, rows: int | None, *rest: int) -> Floats:
+    array = np.array(stored[name], float)
+    if array.shape != (len(array) if rows is None else rows, *rest):
+        raise ValueError(f"{name} has the wrong shape")
+    if not 1 <= len(array) <= _MOST_ROWS or not (np.abs(array) < 1e12).all():
+        raise ValueError(f"{name} must hold 1 to {_MOST_ROWS} rows of finite numbers")
+    return array
