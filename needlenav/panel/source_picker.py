@@ -40,6 +40,7 @@ class SourcePicker(Page):
             lambda: _KINDS.get(feed.settings.get().kind, _KINDS[SIMULATOR]),
             lambda _: feed.settings.change(kind=self._kind),
         )
+        self.bind_to(ui.scenarioBox, lambda: feed.label, lambda _: None)
         for box, name in ((ui.hostEdit, "host"), (ui.portBox, "port"), (ui.fileEdit, "file")):
             self._bind_source(box, name)
         self.on_click(ui.browseButton, self._choose_file)

@@ -43,6 +43,7 @@ class ModuleWidget(ScriptedLoadableModuleWidget):
         self._shown = self._ready = self._refreshing = False
         self._refreshed_at = 0.0
         self._logic_message = ""
+        self._lost: set[str] = set()
         form, self.ui = load_form(str(Path(__file__).parent / "Resources" / "Module.ui"))
         self.layout.addWidget(form)
         self.picker = SourcePicker(self)
@@ -187,5 +188,11 @@ class ModuleWidget(ScriptedLoadableModuleWidget):
 
     def _tick(self) -> None:
         self.logic.poll()
-        if self._shown and abs(self.logic.feed.timer() - self._refreshed_at) >= _REFRESH_S:
+        if not self._shown:
+            return
+        feed = self.logic.feed
+        # A loss is shown at once, not at the next regular refresh.
+        lost = {name for name, tool in feed.monitor.tools.items() if not tool.tracked}
+        if lost != self._lost or abs(feed.timer() - self._refreshed_at) >= _REFRESH_S:
+            self._lost = lost
             self.refresh()

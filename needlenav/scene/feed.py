@@ -79,6 +79,7 @@ class Feed:
         self._fixed: Fixed | None = None
         self._deleted = ""
         self._polling = self._was_connected = False
+        self._on_import(scene)
 
     def attach(self, listener: Listener) -> None:
         self._listeners.add(listener)
@@ -86,6 +87,7 @@ class Feed:
         self._observers.add(self.scene, self.scene.StartCloseEvent, self._on_close)
         self._observers.add(self.scene, self.scene.EndCloseEvent, self._on_closed)
         self._observers.add(self.scene, self.scene.EndImportEvent, self._on_import)
+        self._observers.add(self.scene, self.scene.EndBatchProcessEvent, self._on_settled)
         self._observers.add(self.scene, self.scene.NodeRemovedEvent, self._on_removed, True)
 
     def detach(self, listener: Listener) -> None:
@@ -259,7 +261,6 @@ class Feed:
     def _on_closed(self, _scene: Scene) -> None:
         for listener in list(self._listeners):
             listener.on_scene_closed()
-        self.notify()
 
     def _on_import(self, _scene: Scene) -> None:
         path = self.settings.get().config
@@ -267,6 +268,8 @@ class Feed:
             self.config = read_config(path) if path else PlusConfig.empty()
         except Refusal as refusal:
             self.config, self.notice = PlusConfig.empty(), str(refusal)
+
+    def _on_settled(self, _scene: Scene) -> None:
         self.notify()
 
     def _on_removed(self, node: Node) -> None:

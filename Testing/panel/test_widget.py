@@ -1,0 +1,104 @@
+import importlib.util
+import socket
+
+import numpy as np
+import pytest
+from PySide6 import QtWidgets
+
+from needlenav.geometry.rigid import pose
+from needlenav.io.recordings import read_recording
+from needlenav.scene import nodes
+from needlenav.scene.fixed import write_calibration
+from needlenav.scene.storage import load_scene, save_scene
+from Testing.host.strict import real
+
+
+@pytest.fixture
+def widget(slicer_app):
+    return slicer_app.open("UltrasoundCalibration")
+
+
+def test_the_picker_shows_the_clock_and_each_tools_rate_and_records(slicer_app, widget, tmp_path):
+    ui = widget.picker.ui
+    slicer_app.click(ui.connectButton)
+    slicer_app.answer_path(tmp_path / "live.igs.mha")
+    slicer_app.click(ui.recordButton)
+    slicer_app.run(0.5)
+    assert "the simulator's clock" in ui.statusLabel.text
+    assert all(word in ui.toolsLabel.text for word in ("ProbeToTracker", "60 Hz", "30 Hz"))
+    slicer_app.click(ui.recordButton)
+    assert read_recording(tmp_path / "live.igs.mha").duration_s == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_silent_tool_shows_as_lost_within_a_quarter_second_and_stays_text(slicer_app, widget):
+    tool = slicer_app.scene.AddNewNodeByClass(nodes.TRANSFORM, "<b>ProbeToTracker")
+    ui = widget.picker.ui
+    ui.kindBox.currentText = "Nodes in the scene"
+    slicer_app.click(ui.connectButton)
+    for wait in range(8):
+        tool.SetMatrixTransformToParent(nodes.vtk_matrix(pose(None, [wait, 1, 0])))
+        slicer_app.run(0.128)
+        assert "tracked" in ui.toolsLabel.text
+        slicer_app.run(0.25 - 0.128, until=lambda: "lost" in ui.toolsLabel.text)
+        slicer_app.run(0.016 * wait)
+    assert "&lt;b&gt;ProbeToTracker" in ui.toolsLabel.text
+
+
+def test_another_image_size_than_the_calibrations_is_warned_of(slicer_app, widget):
+    write_calibration(slicer_app.scene, "ImageToProbe", np.eye(4), notes={"ImageSize": "820 616"})
+    video = slicer_app.scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode", "Image_Reference")
+    widget.logic.use_nodes()
+    nodes.set_voxels(video, np.zeros((1, 48, 64), np.uint8))
+    slicer_app.run(0.2)
+    assert "size of 820 × 616, and it is 64 × 48 now" in widget.picker.ui.warningLabel.text
+
+
+def test_a_server_that_does_not_answer_is_explained(slicer_app, widget):
+    ui = widget.picker.ui
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        ui.kindBox.currentText = "PLUS server (direct link)"
+        ui.portBox.value = ours.getsockname()[1]
+        slicer_app.click(ui.connectButton)
+        slicer_app.run(0.5)
+    assert f"127.0.0.1:{ui.portBox.value}" in ui.statusLabel.text
+    assert not widget.ui.nextButton.enabled
+
+
+def test_the_pages_show_the_settings_of_a_loaded_scene(slicer_app, widget, tmp_path):
+    box = widget.page.ui.pointerBox
+    box.currentText = "StylusToReference"
+    save_scene(slicer_app.scene, tmp_path / "scene.mrb")
+    widget.logic.configure(pointer="RodToTracker")
+    assert box.currentText == "RodToTracker"
+    load_scene(tmp_path / "scene.mrb", slicer_app.scene)
+    assert box.currentText == "StylusToReference"
+
+
+@pytest.mark.parametrize("agrees", [True, False])
+def test_a_missing_package_is_offered_at_first_use(slicer_app, widget, monkeypatch, agrees):
+    find_spec = importlib.util.find_spec
+    monkeypatch.setattr(
+        importlib.util, "find_spec", lambda name: None if name == "pyigtl" else find_spec(name)
+    )
+    assert not slicer_app.questions
+    slicer_app.agrees = agrees
+    slicer_app.click(widget.picker.ui.connectButton)
+    assert "pyigtl" in slicer_app.questions[0]
+    assert len(slicer_app.installed) == agrees
+    assert ("pip_install" in widget.ui.messageLabel.text) != agrees
+
+
+def test_long_work_can_be_cancelled(widget):
+    reached = []
+
+    def work():
+        with widget.page.progress("Working") as progress:
+            for step in range(10):
+                if step == 4:
+                    real(widget.page.form).findChild(QtWidgets.QProgressDialog).cancel()
+                progress(step / 9)
+                reached.append(step)
+
+    widget.attempt(work)
+    assert (reached, widget.ui.messageLabel.text) == ([0, 1, 2, 3], "Cancelled.")

@@ -1,0 +1,162 @@
+from dataclasses import dataclass
+from itertools import count
+from typing import ClassVar
+
+import numpy as np
+import pytest
+
+from needlenav import Refusal
+from needlenav.geometry.rigid import pose
+from needlenav.io.recordings import read_recording, write_recording
+from needlenav.link.source import ManualClock
+from needlenav.recording import Frame, Pose, Recording
+from needlenav.scene import nodes
+from needlenav.scene.logic import ModuleLogic
+from needlenav.scene.node_source import IMAGE_CLOCK, SLICER_CLOCK
+
+TOOL = "ToolToTracker"
+PIXELS = np.arange(12, dtype=np.uint8).reshape(3, 4)
+
+
+def _at(x):
+    return pose(None, [x, 1, 0])
+
+
+def _moving(frames=None):
+    ticks = count() if frames is None else range(frames)
+    return (Frame(tick / 50, {TOOL: Pose(_at(tick))}, PIXELS) for tick in ticks)
+
+
+@dataclass(frozen=True)
+class NoSettings:
+    pass
+
+
+class Listening(ModuleLogic):
+    module_name, defaults = "Listening", NoSettings()
+    scenarios: ClassVar = {"Moving": lambda: (_moving(), {})}
+
+    def on_start(self):
+        self.frames = []
+
+    def on_frames(self, frames):
+        self.frames += frames
+
+
+@pytest.fixture
+def logic(scene):
+    logic = Listening(scene)
+    logic.feed.timer = ManualClock()
+    yield logic
+    logic.close()
+
+
+def _move(node, x):
+    node.SetMatrixTransformToParent(nodes.vtk_matrix(_at(x)))
+
+
+def test_a_pose_that_one_module_derives_reaches_another_in_the_same_frame(logic):
+    other = Listening(logic.scene)
+    logic.use_simulator()
+    logic.feed.add_stage(lambda frame: {"CorrectedToolToTracker": frame.poses[TOOL]})
+    other.start()
+    logic.run_for(0.1)
+    assert len(other.frames) == 5
+    assert all(set(frame.poses) == {TOOL, "CorrectedToolToTracker"} for frame in other.frames)
+    assert other.feed.resolve("CorrectedToolToTool") == pytest.approx(np.eye(4))
+
+
+def test_a_file_is_replayed_from_its_start_and_its_end_stops_the_work(logic, tmp_path):
+    write_recording(tmp_path / "a.mha", Recording.of_frames(_moving(10)))
+    logic.use_file(tmp_path / "a.mha")
+    logic.run_for(0.1)
+    logic.start()
+    logic.run_for(5)
+    assert [frame.poses[TOOL].matrix[0, 3] for frame in logic.frames] == list(range(10))
+    assert not logic.running and "end" in logic.message
+
+
+def test_a_failure_in_the_live_work_stops_it_once(logic):
+    logic.on_frames = lambda frames: 1 / 0
+    logic.use_simulator()
+    logic.start()
+    with pytest.raises(ZeroDivisionError):
+        logic.poll()
+    logic.poll()
+    assert not logic.running and "internal error" in logic.message
+
+
+def test_a_recording_outlives_the_scene_and_a_failed_save(logic, tmp_path):
+    logic.use_simulator()
+    logic.start_recording(tmp_path / "a.csv")
+    logic.run_for(0.2)
+    logic.scene.Clear(0)
+    with pytest.raises(Refusal, match="would lose the images"):
+        logic.stop_recording()
+    logic.stop_recording(tmp_path / "a.mha")
+    saved = read_recording(tmp_path / "a.mha")
+    assert saved.poses[TOOL].positions[:, 0].tolist() == list(range(10))
+    assert [path.name for path in tmp_path.iterdir()] == ["a.mha"]
+
+
+def test_a_node_that_stops_changing_is_lost_though_its_parent_moves(logic):
+    scene = logic.scene
+    parent = scene.AddNewNodeByClass(nodes.TRANSFORM, "TrackerToRas")
+    logic.use_nodes()
+    tool = scene.AddNewNodeByClass(nodes.TRANSFORM, TOOL)
+    nodes.set_parent(tool, parent)
+    logic.start()
+    for step in range(1, 36):
+        logic.run_for(0.008)
+        _move(tool if step < 5 else parent, step)
+        nodes.write_transform(scene, TOOL, _at(step))
+        if step == 5:
+            assert logic.feed.resolve(TOOL) == pytest.approx(_at(4))
+    assert logic.feed.resolve(TOOL) is None
+    assert logic.feed.source.clock == SLICER_CLOCK
+    scene.RemoveNode(tool)
+    logic.poll()
+    assert f"{TOOL} was deleted" in logic.message
+
+
+def test_an_image_node_gives_its_own_stamp_and_poses_but_not_its_geometry(logic, tmp_path):
+    video = logic.scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode", "Image_Reference")
+    video.SetSpacing(0.1, 0.1, 0.1)
+    logic.use_nodes(video)
+    logic.start()
+    logic.start_recording(tmp_path / "a.mha")
+    for stamp, status in (("812.5", "OK"), ("812.6", "MISSING")):
+        video.SetAttribute("OpenIGTLink.Timestamp", stamp)
+        video.SetAttribute(f"OpenIGTLink.{TOOL}Transform", " ".join(map(str, _at(7).ravel())))
+        video.SetAttribute(f"OpenIGTLink.{TOOL}TransformStatus", status)
+        nodes.set_voxels(video, PIXELS[None])
+        logic.run_for(0.1)
+    assert logic.feed.source.clock == IMAGE_CLOCK
+    saved = read_recording(logic.stop_recording()[0])
+    assert saved.times.tolist() == [812.5, 812.6]
+    assert saved.poses[TOOL].status.tolist() == ["OK", "MISSING"]
+    assert saved.poses[TOOL].matrices[0] == pytest.approx(_at(7))
+    assert np.array_equal(saved.images[1], PIXELS)
+
+
+def test_sequences_become_a_recording(logic):
+    scene = logic.scene
+    browser = scene.AddNewNodeByClass("vtkMRMLSequenceBrowserNode", "Sweep")
+    with pytest.raises(Refusal, match="Sweep holds no"):
+        logic.use_nodes(browser)
+    tool = scene.AddNewNodeByClass(nodes.TRANSFORM)
+    video = scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode")
+    poses = scene.AddNewNodeByClass("vtkMRMLSequenceNode", f"Sweep-{TOOL}-Sequence")
+    images = scene.AddNewNodeByClass("vtkMRMLSequenceNode", "Sweep-Image")
+    for index, matrix in enumerate([_at(1), np.eye(4), _at(3)]):
+        tool.SetMatrixTransformToParent(nodes.vtk_matrix(matrix))
+        nodes.set_voxels(video, PIXELS[None] + index)
+        poses.SetDataNodeAtValue(tool, f"0.{index}")
+        images.SetDataNodeAtValue(video, f"0.{index}")
+    for sequence in (images, poses):
+        browser.AddSynchronizedSequenceNode(sequence)
+    logic.use_nodes(browser)
+    recording = logic.recording_of()
+    assert recording.times.tolist() == [0, 0.1, 0.2]
+    assert recording.poses[TOOL].valid.tolist() == [True, False, True]
+    assert np.array_equal(recording.images[2], PIXELS + 2)
