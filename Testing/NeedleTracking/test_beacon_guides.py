@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from needlenav import Refusal
-from needlenav.geometry.rigid import invert, map_points, pose, rotation_of
+from needlenav.geometry.rigid import invert, map_points, pose, rms, rotation_of
 from needlenav.geometry.series import PoseSeries
 from needlenav.io.beacon_model import write_beacon_model
 from needlenav.io.recordings import write_recording
@@ -18,7 +18,6 @@ from needlenav.scene.needle.beacon_guide import BeaconDeflectionGuide, BeaconGui
 from needlenav.scene.needle.deflection_guide import DeflectionGuide, simulation
 from needlenav.simulation import beacon, beacon_live
 from needlenav.simulation.insertion import SCENES, simulate_insertion
-from NeedleTrackingLib.logic import NeedleTrackingLogic
 from Testing.needle.beacon import scenes
 
 TIP = "NeedleTipToArray"
@@ -167,31 +166,43 @@ def test_the_beacon_tab_trains_a_model_and_selects_it(slicer_app, device, tmp_pa
     assert scenes.assess(widget.logic.track(recording), recording.poses[TIP])[0] < 0.1
 
 
-def bent_needle_errors_mm(scene, device, run):
-    """The tip's error at depth: by the tip sensor, with the beacon too, and by the beacon alone."""
+def bent_needle(logic, run):
+    """An insertion's recording with a beacon's waveforms added, and the logic set up for it."""
     entry, times = run.fixed["EntryToTracker"], run.recording.times
     array = entry @ pose(rotation_of([0.0, np.pi / 2, 0.0]), (-70.0, 0.0, 100.0))
     tips_mm = map_points(invert(array), run.tip_mm[::8])
     images = np.repeat(beacon.simulate(scenes.DEVICE, times[::8], tips_mm).images, 8, axis=0)
     pulsed = np.arange(len(times)) % 8 == 0
-    recording = replace(run.recording, images=images[: len(times)], image_ok=pulsed)
     for name, matrix in {**run.fixed, "ArrayToTracker": array}.items():
-        write_calibration(scene, name, matrix)
-    prior, errors = run.needle.model, []
+        write_calibration(logic.scene, name, matrix)
+    logic.configure(c2=run.needle.model.c2, c1=run.needle.model.c1, beacon_mount_error_mm=0.0)
+    return replace(run.recording, images=images[: len(times)], image_ok=pulsed)
+
+
+def bent_needle_errors_mm(logic, run):
+    """The tip's error at depth: by the tip sensor, with the beacon too, and by the beacon alone."""
+    recording, errors = bent_needle(logic, run), []
     ways = [(DeflectionGuide, True), (BeaconDeflectionGuide, True), (BeaconDeflectionGuide, False)]
-    with closing(NeedleTrackingLogic(scene)) as logic:
-        logic.configure(**device, c2=prior.c2, c1=prior.c1, beacon_mount_error_mm=0.0)
-        for guide, joins in ways:
-            logic.configure(guide=guide.label, beacon_joins_sensor=joins)
-            errors.append(run.errors_mm(logic.track(recording))[run.at_depth].mean())
+    for guide, joins in ways:
+        logic.configure(guide=guide.label, beacon_joins_sensor=joins)
+        errors.append(run.errors_mm(logic.track(recording))[run.at_depth].mean())
     return errors
 
 
-def test_the_beacon_stands_in_for_the_tip_sensor_or_joins_it(scene, device):
+def test_the_beacon_stands_in_for_the_tip_sensor_or_joins_it(logic):
     runs = [simulate_insertion(seed, SCENES["two-layer"]) for seed in range(3)]
-    sensor, both, alone = np.mean([bent_needle_errors_mm(scene, device, r) for r in runs], axis=0)
+    sensor, both, alone = np.mean([bent_needle_errors_mm(logic, r) for r in runs], axis=0)
     assert max(both, alone) < sensor / 3
     assert both != alone
+
+
+def test_fixes_biased_by_a_wrong_sound_speed_do_not_mislead_the_bending_needle(logic):
+    run = simulate_insertion(0)
+    logic.configure(guide=BeaconDeflectionGuide.label, beacon_joins_sensor=False)
+    logic.configure(beacon_finds_speed=False, beacon_speed_m_s=1540.0)
+    tips = logic.track(bent_needle(logic, run))
+    assert np.linalg.norm(logic.guide.beacon.fix.tip_mm - run.tip_mm[-1]) > 2.0
+    assert 1 / 1.6 < rms(run.errors_mm(tips)) / rms(tips.sigma_mm) < 1.6
 
 
 def test_the_simulated_bending_needle_takes_the_beacons_fixes_over_b_mode(slicer_app):

@@ -95,6 +95,12 @@ def test_noise_alone_gives_no_position(method, gain):
     assert not tracked(silence, trained=gain == 1.0, method=method).tip_to_array.valid.any()
 
 
+def test_stray_spikes_give_no_position():
+    silence = insertion(frames=100, loudness=0.0)
+    silence.images[np.random.default_rng(0).random(silence.images.shape) < 5e-4] += 15.0
+    assert not tracked(silence).tip_to_array.valid.any()
+
+
 def test_it_coasts_briefly_when_the_laser_stops_and_then_resumes():
     on = np.r_[np.ones(25), np.zeros(15), np.ones(20)]
     found = tracked(insertion(frames=60, loudness=on)).tip_to_array

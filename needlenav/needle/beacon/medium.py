@@ -16,7 +16,7 @@ from needlenav.arrays import Floats
 from needlenav.needle.beacon.source import UNHEARD_MM2, Source
 
 _MEMORY_S = 120.0
-_STRETCH_SIGMA = 0.03
+_STRETCH_SIGMA = 0.025
 # A stated speed is a round figure: one degree moves that of water by 3 m/s.
 _STATED_STRETCH_SIGMA = 0.0002
 _STATED_SEARCH_SIGMA = 0.012

@@ -23,6 +23,9 @@ _CLEAR = 5.0
 _STARTS = np.array(list(combinations(range(8), 3))).T
 _LOG_ODDS_AGAINST_NOISE = 16.0
 
+_Located = tuple[Floats, Floats, Floats]
+"""A tip, its sensitivity (3, E) to the ranges, and their variances."""
+
 
 def peak_ranges(frame: Floats, step_mm: float) -> tuple[Floats, Floats]:
     """Each element's range and amplitude (E,), from its highest sample (eq. 1)."""
@@ -131,23 +134,25 @@ class PeakTracker:
         if len(order) >= 4:
             locate = self._most_likely if self._robust else self._least_squares
             found = locate(self._elements_mm[order], ranges[order], amplitudes[order])
-        tip, covariance = found or (None, None)
-        return BeaconTip(tip, covariance, tip is not None, False, self._speed_m_s)
+        if found is None or not found[0][2] > self._elements_mm[:, 2].min():
+            return BeaconTip(None, None, False, False, self._speed_m_s)
+        tip, gain, variances = found
+        bias = self._errors.bias_mm * gain.sum(axis=1)
+        covariance = (gain * variances) @ gain.T + np.outer(bias, bias)
+        return BeaconTip(tip, covariance, True, False, self._speed_m_s)
 
     def _least_squares(
         self, elements: Floats, ranges: Floats, amplitudes: Floats
-    ) -> tuple[Floats, Floats] | None:
+    ) -> _Located | None:
         starts = self._starts(elements, ranges)
         tip = starts[np.square(distances(starts, elements) - ranges).sum(axis=1).argmin()]
         weights = np.ones(len(ranges))
         for _ in range(8):
             tip, gain = _gauss_newton(tip, elements, ranges, weights)
         misfit = np.square(distances(tip, elements) - ranges).sum() / (len(ranges) - 3)
-        return self._with_covariance(tip, gain, weights * max(misfit, self._step_mm**2 / 12))
+        return tip, gain, weights * max(misfit, self._step_mm**2 / 12)
 
-    def _most_likely(
-        self, elements: Floats, ranges: Floats, amplitudes: Floats
-    ) -> tuple[Floats, Floats] | None:
+    def _most_likely(self, elements: Floats, ranges: Floats, amplitudes: Floats) -> _Located | None:
         variance = self._errors.hit_variance_mm2(amplitudes)
         weight = self._errors.hit_weight(amplitudes)
         wide = self._errors.miss_variance_mm2
@@ -165,24 +170,15 @@ class PeakTracker:
             tip, gain = _gauss_newton(tip, elements, ranges, chance / (1 + chance) / variance)
         chance = odds(tip)
         support = np.log1p(chance * (1 - weight) / weight)
-        if np.sum(chance > 1) < 4 or np.sort(support)[:-3].sum() < min(
-            _LOG_ODDS_AGAINST_NOISE, 4.0 * (len(self._elements_mm) - 3)
-        ):
+        needed = min(_LOG_ODDS_AGAINST_NOISE, 4.0 * (len(self._elements_mm) - 3))
+        if np.sum(chance > 1) < 4 or np.sort(support)[:-3].sum() < needed:
             return None
-        return self._with_covariance(tip, gain, variance)
+        return tip, gain, variance
 
     def _starts(self, elements: Floats, ranges: Floats) -> Floats:
         triples = _STARTS[:, _STARTS[2] < len(ranges)]
         ahead = elements.mean(axis=0) + np.array([0.0, 0.0, np.median(ranges)])
         return np.vstack([trilaterate(elements, triples, ranges[triples]), ahead])
-
-    def _with_covariance(
-        self, tip: Floats, gain: Floats, variances: Floats
-    ) -> tuple[Floats, Floats] | None:
-        if not tip[2] > self._elements_mm[:, 2].min():
-            return None
-        bias = self._errors.bias_mm * gain.sum(axis=1)
-        return tip, (gain * variances) @ gain.T + np.outer(bias, bias)
 
 
 def _gauss_newton(

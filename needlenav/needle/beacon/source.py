@@ -91,7 +91,7 @@ def best_of(
     odds[tips[:, 2] < elements_mm[:, 2].min()] = -1e9
     k = int(odds.argmax())
     continues = bool(near[k] > anywhere)
-    redundant = np.sort(np.maximum(each[k], 0.0))[:-3].sum() > _REDUNDANT_ODDS
+    redundant = np.sort(each[k])[:-3].sum() > _REDUNDANT_ODDS
     if not (odds[k] > _CONTINUED_ODDS if continues else odds[k] > _NEW_ODDS and redundant):
         return None
     if not _sees_both_ways(each[k], elements_mm, continues & (expected.strengths > 2.0)):

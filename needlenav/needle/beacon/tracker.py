@@ -22,7 +22,7 @@ _TRACK_LIFE_S = 0.55
 _SETTLED_SIGHTINGS = 3
 _THOROUGH_EVERY = 5
 _VAGUEST_MM = 3.0
-_BETWEEN_WATER_AND_TISSUE_M_S = 1520.0
+_BETWEEN_WATER_AND_TISSUE_M_S = 1510.0
 _ECHO_DRIFT_MM = 5.0
 _WIDEST_WAVEFRONT_MM = 50.0
 # No device has a negative delay: an untrained one is taken to have this much, give or take as much.

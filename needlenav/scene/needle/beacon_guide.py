@@ -102,9 +102,8 @@ class BeaconDeflectionGuide(DeflectionGuide):
         view = super().view()
         if view is None:
             return None
-        # These errors are the same in every fix, so the filter cannot average them away.
-        lasting_mm2 = self.beacon.lasting_mm2 + self.beacon.mount_mm2 / 3 * np.eye(3)
-        covariance = view.covariance + lasting_mm2
+        # The mount's error is the same in every fix, so the filter cannot average it away.
+        covariance = view.covariance + self.beacon.mount_mm2 / 3 * np.eye(3)
         note = self.beacon.problem() or self.beacon.note()
         return replace(view, covariance=covariance, note=f"{view.note} {note}".strip())
 

@@ -94,7 +94,6 @@ class BeaconInput:
         self.uses_own_link = settings.beacon_own_link
         self.tip: BeaconTip | None = None
         self.fix: TipFix | None = None
-        self.lasting_mm2: Floats = np.zeros((3, 3))
         self._address = settings.beacon_host, settings.beacon_port
         self._latest = latest
         self._link: LinkSource | None = None
@@ -188,8 +187,6 @@ class BeaconInput:
         if to_world is None or tip.tip_mm is None or tip.covariance_mm2 is None:
             return None
         turn = to_world[:3, :3]
-        if tip.lasting_mm2 is not None:
-            self.lasting_mm2 = turn @ tip.lasting_mm2 @ turn.T
         return TipFix(map_points(to_world, tip.tip_mm), turn @ tip.covariance_mm2 @ turn.T)
 
     def _why_unplaced(self, name: str) -> str:
