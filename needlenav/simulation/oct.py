@@ -1,7 +1,9 @@
 """A needle that moves over a retina under an OCT scanner, with known truth."""
 
+import itertools
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -10,7 +12,7 @@ from needlenav.arrays import Floats
 from needlenav.geometry.rigid import pose, rotation_with_z, unit
 from needlenav.geometry.series import PoseSeries
 from needlenav.progress import Progress, counted, silent
-from needlenav.recording import Recording
+from needlenav.recording import Frame, Pose, Recording
 from needlenav.simulation.oct_image import BRIGHT_LAYER_MM, Cylinder, Eye, Scanner
 
 Pattern = tuple[tuple[float, float], ...]
@@ -49,6 +51,27 @@ class OctScene:
     metal_db: float = 46.0
 
 
+FREEHAND = OctScene(CROSS, "freehand", azimuth_deg=50.0, eye=Eye(bump_mm=0.3))
+
+
+def posed_scenes(seed: int) -> dict[str, OctScene]:
+    """The standard scenes, with the needle's direction and the pathology drawn from the seed."""
+    rng = np.random.default_rng([seed, 2])
+    polar_deg, turn_deg = rng.uniform(48, 66), rng.uniform(-20, 20)
+    parallel = OctScene(polar_deg=polar_deg, azimuth_deg=90 + turn_deg)
+    bumpy = Eye(bump_mm=rng.uniform(0.25, 0.45), bump_width_mm=rng.uniform(0.15, 0.4))
+    return {
+        "parallel": parallel,
+        "parallel, 2 of 5 missed": replace(parallel, missed=(3, 4) if seed % 2 else (1, 3)),
+        "cross, freehand": OctScene(CROSS, "freehand", polar_deg, 45 + 90 * seed + turn_deg / 2),
+        "parallel, freehand": replace(parallel, motion="freehand"),
+        "pathology": replace(parallel, eye=bumpy),
+        "tissue contact": replace(parallel, depth_mm=1.9),
+        "mirror artefact": replace(parallel, depth_mm=0.15),
+        "no needle": replace(parallel, eye=bumpy, missed=tuple(range(len(PARALLEL)))),
+    }
+
+
 @dataclass(frozen=True, eq=False)
 class OctSimulation:
     """`truth` is NeedleToScanner, with its origin in each scan's plane where it crosses that."""
@@ -76,27 +99,28 @@ class OctSimulation:
 
 
 def simulate(scene: OctScene, seed: int = 0, progress: Progress = silent) -> OctSimulation:
-    rng = np.random.default_rng(seed)
-    path = _Path(scene, rng)
+    frames = counted(itertools.islice(scans(scene, seed), scene.frames), scene.frames, progress)
+    recording = Recording.of_frames(frames)
+    truth = _truth(_Path(scene, seed), recording.poses["ImageToScanner"])
+    return OctSimulation(recording, truth, scene)
+
+
+def scans(scene: OctScene, seed: int = 0) -> Iterator[Frame]:
+    """The scene's B-scans without end, as a live scanner gives them."""
+    path = _Path(scene, seed)
     rows, columns = scene.shape
-    scanner = Scanner(scene.shape, _DEPTH_MM / rows, scene.metal_db, rng)
-    times = np.arange(scene.frames) / scene.rate_hz
+    scanner = Scanner(
+        scene.shape, _DEPTH_MM / rows, scene.metal_db, np.random.default_rng([seed, 1])
+    )
     delays = np.linspace(-0.5, 0.5, columns) * scene.sweep / scene.rate_hz
-    planes = np.array([_image_to_scanner(*scan, scene.shape) for scan in scene.pattern])
-    turns = np.arange(scene.frames) % len(planes)
-    images = np.empty((scene.frames, rows, columns), np.uint8)
-    for frame in counted(range(scene.frames), scene.frames, progress):
-        plane, needle = planes[turns[frame]], None
-        if scene.present_s[0] <= times[frame] < scene.present_s[1]:
-            points, directions = path.at(times[frame] + delays)
+    for frame in itertools.count():
+        time, turn = frame / scene.rate_hz, frame % len(scene.pattern)
+        plane, needle = _image_to_scanner(*scene.pattern[turn], scene.shape), None
+        if scene.present_s[0] <= time < scene.present_s[1] and turn not in scene.missed:
+            points, directions = path.at(time + delays)
             needle = Cylinder(points + scene.tip_mm * directions, directions, scene.diameter_mm / 2)
         xy_mm = plane[:2, 3] + np.arange(columns)[:, None] * plane[:2, 0]
-        images[frame] = scanner.scan(
-            xy_mm, scene.eye, None if turns[frame] in scene.missed else needle
-        )
-    geometry = PoseSeries.of(times, planes[turns])
-    recording = Recording(times, {"ImageToScanner": geometry}, images)
-    return OctSimulation(recording, _truth(path, geometry), scene)
+        yield Frame(time, {"ImageToScanner": Pose(plane)}, scanner.scan(xy_mm, scene.eye, needle))
 
 
 def _image_to_scanner(heading_deg: float, offset_mm: float, shape: tuple[int, int]) -> Floats:
@@ -110,7 +134,8 @@ def _image_to_scanner(heading_deg: float, offset_mm: float, shape: tuple[int, in
 class _Path:
     """Sums of sines, for (x, y, z) in mm and the two angles in degrees."""
 
-    def __init__(self, scene: OctScene, rng: np.random.Generator) -> None:
+    def __init__(self, scene: OctScene, seed: int) -> None:
+        rng = np.random.default_rng(seed)
         self._middle = np.array([0, 0, scene.depth_mm, scene.polar_deg, scene.azimuth_deg])
         self._hz = np.hstack([rng.uniform(0.1, 0.45, (5, 3)), rng.uniform(7, 12, (5, 6))])
         self._phases = rng.uniform(0, 2 * np.pi, self._hz.shape)

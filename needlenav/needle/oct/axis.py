@@ -1,6 +1,9 @@
 """What every OCT method says of the needle after a scan."""
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
 
 from needlenav.arrays import Floats
 from needlenav.geometry.rigid import pose, rotation_with_z
@@ -26,6 +29,20 @@ class Axis:
     @property
     def needle_to_scanner(self) -> Floats:
         return pose(rotation_with_z(self.direction), self.point_mm)
+
+    @property
+    def polar_deg(self) -> float:
+        """The angle from Scanner's +z."""
+        return math.degrees(math.acos(min(self.direction[2], 1.0)))
+
+    @property
+    def covariance(self) -> Floats:
+        """The point's (3, 3), taken as even all round the axis."""
+        return self.sigma_mm**2 / 2 * (np.eye(3) - np.outer(self.direction, self.direction))
+
+    def sigma_along_mm(self, distance_mm: float) -> float:
+        """The axis's RMS error that far from the point."""
+        return math.hypot(self.sigma_mm, distance_mm * math.radians(self.sigma_deg))
 
 
 def once_settled(axis: Axis, sightings: int) -> Axis | None:

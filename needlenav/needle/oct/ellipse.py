@@ -14,6 +14,7 @@ from needlenav.estimation.robust import BISQUARE_CUTOFF, bisquare_weights
 
 _GRAZING_MM = 0.01
 _RADIUS_TOLERANCE = 0.1
+_BLUR_MM = 0.005
 _MOST_ROUNDS = 15
 
 
@@ -63,9 +64,9 @@ class Ellipse:
         )
 
     def with_short_axis(self, radius_mm: float) -> Ellipse:
-        """The most likely ellipse nearby that has that short half axis."""
+        """The most likely ellipse if that is the short half axis, as far as blur lets it show."""
         lack, gradient = np.array([radius_mm - self.principal[1]]), self.principal_jacobian()[1:2]
-        held = correct(self.covariance, lack, gradient, np.array([[1e-8]]))
+        held = correct(self.covariance, lack, gradient, np.array([[_BLUR_MM**2]]))
         return Ellipse(self.values + held.step, held.covariance, self.by_beam)
 
     def outline_mm(self, count: int = 48) -> Floats:

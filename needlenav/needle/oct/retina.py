@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from needlenav.arrays import Floats
 from needlenav.estimation.robust import fit_bisquare
-from needlenav.geometry.rigid import rotation_with_z, unit
+from needlenav.geometry.rigid import rms, rotation_with_z, unit
 from needlenav.needle.oct.axis import Axis
 from needlenav.needle.oct.plane import ScanPlane
 
@@ -19,6 +19,7 @@ _MOST_SCANS = 64
 _GROUP = 7
 """Neighbouring A-scans whose median makes one point."""
 _ON_LAYER_MM = 0.03
+_STEP_MM, _ISLAND_MM = 0.17, 0.6
 _MOST_POINTS = 400
 _NEAREST = 64
 _POINT_SIGMA_MM = 0.008
@@ -63,7 +64,9 @@ class Retina:
         kept = [
             s for s in self._scans if time_s - s[0] < _MEMORY_S and s[1].origin_mm.tolist() != place
         ]
-        self._scans = deque([*kept, (time_s, plane, plane.to_scanner(means[sound]))], _MOST_SCANS)
+        self._scans = deque(
+            [*kept, (time_s, plane, plane.to_scanner(_without_islands(means[sound])))], _MOST_SCANS
+        )
 
     @property
     def points_mm(self) -> Floats:
@@ -74,7 +77,7 @@ class Retina:
         """None if too little of the layer was seen, or the axis meets it nowhere near."""
         points = self.points_mm
         # Of a level needle, nothing tells which end is the tip.
-        level = math.degrees(axis.direction[2]) < max(_LEVEL_DEG, 4 * axis.sigma_deg)
+        level = 90 - axis.polar_deg < max(_LEVEL_DEG, 4 * axis.sigma_deg)
         if level or len(points) < 12:
             return None
         surface = _Surface(points[:: 1 + len(points) // _MOST_POINTS])
@@ -83,9 +86,17 @@ class Retina:
             return None
         point = axis.point_mm + reach * axis.direction
         normal, sigma_mm = surface.around(point)
-        aside = math.hypot(axis.sigma_mm, reach * math.radians(axis.sigma_deg))
-        sigma_mm = math.hypot(sigma_mm, aside) / max(abs(normal.dot(axis.direction)), 1e-6)
+        facing = max(abs(float(normal.dot(axis.direction))), 1e-6)
+        sigma_mm = math.hypot(sigma_mm, axis.sigma_along_mm(reach)) / facing
         return Injection(point, normal, diameter_mm, sigma_mm) if sigma_mm < _VAGUEST_MM else None
+
+
+def _without_islands(points: Floats) -> Floats:
+    """Drops short stretches (N, 2) that stand off the layer, as over a buried needle."""
+    pieces = np.split(points, np.flatnonzero(np.abs(np.diff(points[:, 1])) > _STEP_MM) + 1)
+    if len(pieces) == 1:
+        return points
+    return np.vstack([points[:0], *(p for p in pieces if p[-1, 0] - p[0, 0] > _ISLAND_MM)])
 
 
 class _Surface:
@@ -100,7 +111,7 @@ class _Surface:
             np.vstack([design, prior]), np.append(self._points[:, 2], np.zeros(4)), rounds=6
         )
         self._relief = self._points[:, 2] - design.dot(self._sphere)
-        self._relief_mm = max(float(np.sqrt(np.mean(np.square(self._relief)))), _LEAST_RELIEF_MM)
+        self._relief_mm = max(rms(self._relief), _LEAST_RELIEF_MM)
         # Neighbouring points share their relief, so they count for less than their number.
         information = design.T.dot(design) / (8 * self._relief_mm**2)
         self._covariance = np.linalg.inv(information + np.diag(_PRIOR_SIGMA**-2))
@@ -135,6 +146,8 @@ class _Surface:
     def _condition(self, places: Floats) -> None:
         chosen = np.argsort(cdist(self._points[:, :2], places[:, :2]).min(axis=1))[:_NEAREST]
         self._near = self._points[chosen]
+        # A pathology is rougher than the retina as a whole.
+        self._relief_mm = max(self._relief_mm, rms(self._relief[chosen[: _NEAREST // 4]]))
         gram = self._kernel(self._near) + _POINT_SIGMA_MM**2 * np.eye(len(chosen))
         self._factor = cho_factor(gram, check_finite=False)
         self._weights = cho_solve(self._factor, self._relief[chosen], check_finite=False)

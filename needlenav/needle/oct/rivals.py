@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from itertools import pairwise
-from statistics import median
 
 from needlenav.needle.oct.axis import LONGEST_COAST_S, Axis, once_settled
 from needlenav.needle.oct.ellipse import Ellipse
@@ -30,9 +29,10 @@ class RivalAxes:
     def update(
         self, time_s: float, ellipse: Ellipse | None, plane: ScanPlane | None
     ) -> Axis | None:
-        self._times.append(time_s)
+        if plane is not None:
+            self._times.append(time_s)
         # When the leader lapses, the axes that it had beaten must not inherit its place.
-        if self._rivals and time_s - self._rivals[0].seen_s >= LONGEST_COAST_S:
+        while self._rivals and time_s - self._rivals[0].seen_s >= LONGEST_COAST_S:
             self._rivals = [r for r in self._rivals if r.seen_s > self._rivals[0].seen_s]
         for rival in self._rivals:
             rival.advance(time_s, plane)
@@ -46,8 +46,9 @@ class RivalAxes:
         return once_settled(leader.axis(plane), leader.sightings)
 
     def _weigh(self, time_s: float, ellipse: Ellipse, plane: ScanPlane) -> None:
-        steps = [later - earlier for earlier, later in pairwise(self._times)]
-        interval_s = min(median(steps or [1 / 30]), _LONGEST_SWEEP_S)
+        steps = sorted(later - earlier for earlier, later in pairwise(self._times)) or [1 / 30]
+        # Dropped scans lengthen steps, so the scanner's own pace is among the shortest.
+        interval_s = min(steps[len(steps) // 4], _LONGEST_SWEEP_S)
         explained = False
         for rival in self._rivals:
             likelihood = rival.observe(ellipse, plane, interval_s)

@@ -73,7 +73,9 @@ class Survey:
     @property
     def tissue_mm(self) -> Floats:
         """(M, 2) points on the tissue's brightest layer."""
-        return np.column_stack([self.x_mm[self.tissue], self.z_mm[self.tissue]])
+        # Beside a needle that touches the tissue, its flank passes for a layer.
+        apart = self.tissue & (np.convolve(self.opaque, np.ones(7), "same") < 2)
+        return np.column_stack([self.x_mm[apart], self.z_mm[apart]])
 
 
 def _binned(image: Pixels, rows: int, stride: int) -> Floats:

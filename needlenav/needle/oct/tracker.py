@@ -33,7 +33,7 @@ _LEAST_PIXELS_ACROSS = 8
 _LEAST_IMAGE_SIDE = 32
 _MOST_MISFITS = 4
 
-_NO_NEEDLE = "No needle is seen in the B-scans."
+NO_NEEDLE = "No needle is seen in the B-scans."
 _AMBIGUOUS = (
     "The needle is seen, but its direction is not yet certain. It must cross at least two "
     "different scan planes."
@@ -78,6 +78,8 @@ class OctTracker:
                 raise Refusal(f"There is no OCT {name} '{value}'. Choose from {', '.join(known)}.")
         self.diameter_mm, self.method, self.tissue = diameter_mm, method, tissue
         self._axis: Axis | None = None
+        self._aimed: Axis | None = None
+        self._injection: Injection | None = None
         self._time_s = -math.inf
         self._restart()
 
@@ -92,6 +94,7 @@ class OctTracker:
             image = _checked(image)
             plane = ScanPlane.of(image_to_scanner, image.shape)
             self._require_resolution(plane)
+        # Time runs back when a recording is rewound or a server restarts.
         if time_s < self._time_s:
             self._restart()
         self._time_s = time_s
@@ -104,16 +107,19 @@ class OctTracker:
 
     def injection(self) -> Injection | None:
         """Where the latest axis will meet the retina's brightest layer, if that is known."""
-        return self._retina.injection(self._axis, self.diameter_mm) if self._axis else None
+        if self._axis is not None and self._aimed is not self._axis:
+            self._aimed = self._axis
+            self._injection = self._retina.injection(self._axis, self.diameter_mm)
+        return self._injection if self._axis else None
+
+    @property
+    def layer_mm(self) -> Floats:
+        """(N, 3) points of the retina's brightest layer, from the latest scan of each plane."""
+        return self._retina.points_mm
 
     def _restart(self) -> None:
-        self._filter: RivalAxes | LatencyEkf | LineFit = (
-            RivalAxes(self.diameter_mm)
-            if self.method == "shadow"
-            else LatencyEkf()
-            if self.method == "ekf"
-            else LineFit()
-        )
+        papers = LatencyEkf() if self.method == "ekf" else LineFit()
+        self._filter = RivalAxes(self.diameter_mm) if self.method == "shadow" else papers
         self._retina = Retina()
         self._misfits = 0
         self._seen_s = self._misfit_s = -math.inf
@@ -150,7 +156,7 @@ class OctTracker:
     def _problem(self) -> str:
         if self._time_s - self._seen_s < LONGEST_COAST_S:
             return _AMBIGUOUS
-        return _WRONG_SIZE if self._time_s - self._misfit_s < LONGEST_COAST_S else _NO_NEEDLE
+        return _WRONG_SIZE if self._time_s - self._misfit_s < LONGEST_COAST_S else NO_NEEDLE
 
 
 def _checked(image: Pixels) -> Pixels:
@@ -167,11 +173,12 @@ def _checked(image: Pixels) -> Pixels:
 
 @dataclass(frozen=True, eq=False)
 class OctTrack:
-    """A recording's results, one row a frame. `injection` is that of the last frame."""
+    """A recording's results, one row a frame. `last` and `injection` are the last frame's."""
 
     needle_to_scanner: PoseSeries
     sigma_deg: Floats
     sightings: int
+    last: OctEstimate
     injection: Injection | None
 
 
@@ -214,4 +221,4 @@ def track(
         if count > 0.2 * len(recording):
             log.warning("%d of %d frames are INVALID. %s", count, len(recording), problem)
     poses = PoseSeries.of(recording.times, matrices, sigma_mm=sigmas[:, 0])
-    return OctTrack(poses, sigmas[:, 1], sightings, tracker.injection())
+    return OctTrack(poses, sigmas[:, 1], sightings, estimate, tracker.injection())

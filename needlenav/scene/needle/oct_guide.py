@@ -19,9 +19,9 @@ from needlenav.needle.oct.tracker import GEOMETRY, NO_NEEDLE, scan_geometry
 from needlenav.progress import Progress
 from needlenav.recording import Frame, Pose, Recording
 from needlenav.scene.needle import oct_drawing
+from needlenav.scene.needle.guide import Guide, Picture
 from needlenav.scene.nodes import Scene
 from needlenav.simulation import oct as simulation
-from needlenav.scene.needle.guide import Guide, Picture
 
 _SAME_SCAN_S = 0.005
 _HOLD_S = 1.0
