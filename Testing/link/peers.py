@@ -96,6 +96,8 @@ class Wire:
         collect(self.link, lambda _: self.link.state is State.CONNECTED)
         self.server = self.listener.accept()[0]
         self.server.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.clock.advance(0.06)
+        self.link.poll()
         self.greeting = self.server.recv(4096)
 
     def send(self, *messages):

@@ -10,7 +10,8 @@ from scipy.spatial.transform import Rotation
 
 from needlenav import Refusal
 from needlenav.link.client import LinkSource
-from needlenav.link.source import ARRIVAL_CLOCK, SENDER_CLOCK, State
+from needlenav.link.sockets import wait_for
+from needlenav.link.source import ARRIVAL_CLOCK, SENDER_CLOCK, ManualClock, State
 from needlenav.link.wire import MESSAGE_BYTES
 from Testing.link import peers
 from Testing.link.peers import collect, image, placed, raw, tracking_data, transform
@@ -30,6 +31,24 @@ def test_greets_so_that_plus_sends_version_2_and_tracking_data(wire):
     second = pyigtl.MessageBase.parse_header(wire.greeting[58 + first["body_size"] :][:58])
     assert (first["message_type"], first["header_version"]) == ("GET_STATUS", 2)
     assert (second["message_type"], second["body_size"]) == ("STT_TDATA", 36)
+
+
+def test_a_burst_from_a_server_that_never_reads_is_not_cut_off_by_the_greeting():
+    clock, frames = ManualClock(), []
+    data = b"".join(transform("AToB", stamp) for stamp in range(1, 3001))
+    with (
+        peers.listener() as bound,
+        closing(LinkSource(port=bound.getsockname()[1], timer=clock)) as link,
+    ):
+        collect(link, lambda _: link.state is State.CONNECTED)
+        with bound.accept()[0] as server:
+            for start in range(0, len(data), 10_600):
+                server.sendall(data[start : start + 10_600])
+                frames += collect(link, lambda _, sent=start + 10_600: link.received_bytes == sent)
+                clock.advance(0.02)
+            assert not wait_for(server, 0.05)
+        frames += collect(link, lambda _: link.state is State.CONNECTING)
+    assert len(frames) == 3000
 
 
 def test_keeps_the_senders_stamp_to_the_microsecond(wire):

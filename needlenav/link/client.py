@@ -2,14 +2,16 @@
 
 import logging
 import time
+from contextlib import suppress
 from dataclasses import replace
 
 from needlenav.errors import Refusal
 from needlenav.link.decoding import decode
+from needlenav.link.greeting import Greeting
 from needlenav.link.joining import Joiner
 from needlenav.link.sockets import Dialler, receive, wait_for
 from needlenav.link.source import ARRIVAL_CLOCK, SENDER_CLOCK, State, Timer
-from needlenav.link.wire import Message, Splitter, pack
+from needlenav.link.wire import Message, Splitter, codec
 from needlenav.recording import Frame
 
 log = logging.getLogger(__name__)
@@ -32,11 +34,7 @@ class LinkSource:
     def __init__(
         self, host: str = "127.0.0.1", port: int = DEFAULT_PORT, timer: Timer = time.monotonic
     ) -> None:
-        # PLUS sends statuses and full names once it has seen any version-2 header, and TDATA only
-        # on request. The request is in version 1, which older servers can read too.
-        self._greeting = pack(Message("GET_STATUS", "NeedleNav", 0.0)) + pack(
-            Message("STT_TDATA", "NeedleNav", 0.0, bytes(36), version=1)
-        )
+        codec()
         self.address = f"{host}:{port}"
         self.state = State.CONNECTING
         self.clock = SENDER_CLOCK
@@ -47,6 +45,7 @@ class LinkSource:
         self._splitter, self._joiner = Splitter(), Joiner()
         self._last_bytes_at = self._last_frame_at = timer()
         self._last_stamp = 0.0
+        self._greeting = Greeting(timer())
         self._unstamped_since: float | None = None
         self._warned: set[str] = set()
 
@@ -70,14 +69,15 @@ class LinkSource:
         return self._timer()
 
     def poll(self) -> list[Frame]:
-        if self.state is State.CONNECTING and self._dialler.connect(self._greeting):
+        if self.state is State.CONNECTING and self._dialler.connect():
             self.state, self._last_frame_at = State.CONNECTED, self._timer()
             self.connections += 1
+            self._greeting = Greeting(self._timer())
         if self.state is not State.CONNECTED:
             return []
         frames: list[Frame] = []
         try:
-            self._read_into(frames)
+            self._exchange(frames)
         except (OSError, Refusal) as trouble:
             if isinstance(trouble, Refusal):
                 self.fault = str(trouble)
@@ -101,24 +101,32 @@ class LinkSource:
         self._dialler.hang_up()
         self.state = State.CLOSED
 
-    def _read_into(self, frames: list[Frame]) -> None:
-        assert self._dialler.socket is not None
+    def _exchange(self, frames: list[Frame]) -> None:
+        connection = self._dialler.socket
+        assert connection is not None
         for _ in range(_READS_A_POLL):
-            data = receive(self._dialler.socket) if len(frames) < _FRAMES_A_POLL else b""
+            data = receive(connection) if len(frames) < _FRAMES_A_POLL else b""
             if not data:
-                return
+                break
             self.received_bytes += len(data)
             for message in self._splitter.feed(data):
                 self.fault = ""
                 frames += self._take(message)
             self._last_bytes_at = self._timer()
+        if greeting := self._greeting.due(self._timer(), self._splitter.mid_message):
+            # If the server has gone, what it sent before is still to be read.
+            with suppress(OSError):
+                connection.send(greeting)
 
     def _take(self, message: Message | Refusal) -> list[Frame]:
         try:
             if isinstance(message, Refusal):
                 raise message
             part = decode(message)
-            return [] if part is None else self._joiner.add(part)
+            if part is None:
+                return []
+            self._greeting.heard(message)
+            return self._joiner.add(part)
         except Refusal as refusal:
             self.left_out += 1
             self._warn_once(str(refusal))

@@ -18,7 +18,7 @@ from needlenav.link.wire import LAST_STAMP_S, Message, Splitter, codec, pack
 from needlenav.recording import Frame, Recording
 
 CLIENTS = 16
-_GREETING_S = 0.1
+_GREETING_S = 0.25
 _REQUEST_BYTES = 16 * MIB
 _BYTES_A_POLL = 8 * MIB
 _STATUS_OK = (1).to_bytes(2) + bytes(29)
@@ -36,7 +36,7 @@ def replay(recording: Recording, loop: bool = False) -> Callable[[], Iterator[Fr
         )
     if recording.images is not None:
         list(encode(Frame(0.0, image=recording.images[0]), 1))
-    lap_s = recording.duration_s + (usual_step_s(recording.times) or _GREETING_S)
+    lap_s = recording.duration_s + (usual_step_s(recording.times) or 1.0)
 
     def frames() -> Iterator[Frame]:
         for lap in count() if loop else [0]:

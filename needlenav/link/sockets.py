@@ -5,6 +5,7 @@ import math
 import selectors
 import socket
 import time
+from contextlib import suppress
 from socket import socket as Socket
 from typing import Any
 
@@ -13,6 +14,8 @@ from needlenav.link.source import Timer
 
 LOOPBACK = "127.0.0.1"
 _READ_BYTES = 2**18
+_ROOM_BYTES = 4 * 2**20
+"""Asked of the system, to hold a burst, or what arrives while Slicer is busy."""
 _RETRY_S = 0.2
 _ANSWER_S = 3.0
 _UNDER_WAY = (0, errno.EINPROGRESS, errno.EWOULDBLOCK)
@@ -85,8 +88,8 @@ class Dialler:
         self._timer = timer
         self._tried_at = -math.inf
 
-    def connect(self, greeting: bytes) -> bool:
-        """True once the connection stands, and the greeting is on its way."""
+    def connect(self) -> bool:
+        """True once the connection stands."""
         if self.socket is None and self._timer() - self._tried_at < _RETRY_S:
             return False
         try:
@@ -95,7 +98,7 @@ class Dialler:
                 if self._timer() - self._tried_at > _ANSWER_S:
                     raise TimeoutError
                 return False
-            self._greet(connection, greeting)
+            self._require_server(connection)
         except OSError:
             self.hang_up()
             self._addresses.append(self._addresses.pop(0))
@@ -112,17 +115,17 @@ class Dialler:
         family, address = self._addresses[0]
         self.socket = Socket(family, socket.SOCK_STREAM)
         prepare(self.socket)
+        with suppress(OSError):
+            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _ROOM_BYTES)
         if self.socket.connect_ex(address) not in _UNDER_WAY:
             raise ConnectionRefusedError
         return self.socket
 
-    def _greet(self, connection: Socket, greeting: bytes) -> None:
+    def _require_server(self, connection: Socket) -> None:
+        error = connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        # A server may have sent all it had and gone already. That is still to be read.
+        if error and not connection.recv(1, socket.MSG_PEEK):
+            raise ConnectionRefusedError
         # TCP lets a socket that was given the very port it dials connect to itself.
         if connection.getsockname() == self._addresses[0][1]:
             raise ConnectionRefusedError
-        try:
-            connection.send(greeting)
-        except OSError:
-            # A server may have sent all it had and gone already. That is still to be read.
-            if not connection.recv(1, socket.MSG_PEEK):
-                raise

@@ -83,6 +83,10 @@ class Splitter:
         self._buffer = bytearray()
         self._limit_bytes = limit_bytes
 
+    @property
+    def mid_message(self) -> bool:
+        return bool(self._buffer)
+
     def feed(self, data: bytes) -> Iterator[Message | Refusal]:
         """Each message that is now whole, or a Refusal in the place of a damaged one.
 
