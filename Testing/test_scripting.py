@@ -14,6 +14,7 @@ from needlenav.io.config import read_config
 from needlenav.io.recordings import read_recording
 from needlenav.scene import nodes
 from needlenav.scene.storage import load_scene
+from Testing.EMDistortionSLAM import rig_files
 from Testing.NeedleTracking import insertions
 from Testing.UltrasoundCalibration.bench_files import BENCH, write_files
 
@@ -52,6 +53,8 @@ CASES = {
     "Calibrate a probe from files": (write_files, _check_files),
     "Navigate a needle": (None, insertions.check_live_snippet),
     "Track a needle in files": (insertions.write_snippet_files, insertions.check_file_snippet),
+    "Map distortion, live": (None, rig_files.check_live),
+    "Map distortion in files": (rig_files.write_files, rig_files.check_files),
     "Without Slicer": (write_files, _check_headless),
 }
 

@@ -14,14 +14,16 @@ from needlenav.geometry.frames import Fixed, require_chain
 from needlenav.geometry.rigid import pose
 from needlenav.geometry.series import PoseSeries
 from needlenav.io.config import write_config
+from needlenav.io.distortion_map import read_distortion_map
 from needlenav.io.pose_log import write_pose_log
+from needlenav.io.sensor_errors import read_sensor_errors
 from needlenav.io.text import FilePath
 from needlenav.needle.beacon import BeaconModel
 from needlenav.needle.deflection import Inputs
 from needlenav.needle.guidance import NeedleView
-from needlenav.progress import Progress, part, silent
+from needlenav.progress import Progress, silent
 from needlenav.recording import Frame, Pose, Recording
-from needlenav.scene import plots
+from needlenav.scene.batch import tabulate_folder
 from needlenav.scene.feed import SIMULATOR
 from needlenav.scene.fixed import IMAGE_TO_PROBE, write_calibration
 from needlenav.scene.logic import ModuleLogic
@@ -35,6 +37,7 @@ from NeedleTrackingLib.wiring import GUIDES, NeedleSettings
 
 BATCH_TABLE = "Needle tracking results"
 _RECORDINGS = (".mha", ".mhd", ".nrrd", ".nhdr", ".csv")
+_COLUMNS = ("frames", "tracked frames", "x (mm)", "y (mm)", "z (mm)", "predicted error (mm)")
 _TARGET = "Target"
 _GUIDES = {guide.label: guide for guide in GUIDES}
 
@@ -100,7 +103,9 @@ class NeedleTrackingLogic(ModuleLogic[NeedleSettings]):
         name = Inputs(entry=settings.entry).in_world(settings.base)
         tools = self.feed.monitor.tools.items()
         tracked = {key: Pose(t.matrix) for key, t in tools if t.tracked and t.matrix is not None}
-        base = _correction(settings).of_frame(Frame(0.0, tracked)).resolve(name, self.feed.fixed)
+        base = (
+            self._correction(settings).of_frame(Frame(0.0, tracked)).resolve(name, self.feed.fixed)
+        )
         if base is None:
             require_chain(name, [*self.feed.fixed, *self.feed.monitor.tools])
             raise Refusal(f"{name} is not tracked now. Bring the needle into the tracker's range.")
@@ -139,18 +144,11 @@ class NeedleTrackingLogic(ModuleLogic[NeedleSettings]):
         return tips
 
     def track_folder(self, folder: FilePath, progress: Progress = silent) -> Node:
-        """A table with a row for each recording in a folder. A bad file's row says why."""
-        if not Path(folder).is_dir():
-            raise Refusal(f"There is no folder {folder}. Check the path.")
-        paths = sorted(p for p in Path(folder).iterdir() if p.suffix.lower() in _RECORDINGS)
-        if not paths:
-            raise Refusal(f"{folder} holds no sequence file or pose log. Choose another folder.")
-        rows = [
-            self._row(path, part(progress, index / len(paths), (index + 1) / len(paths)))
-            for index, path in enumerate(paths)
-        ]
-        columns = {title: [row[title] for row in rows] for title in rows[0]}
-        return plots.write_table(self.scene, BATCH_TABLE, columns)
+        """A table of the last tip in each recording of a folder. A bad file's row says why not."""
+        blank = dict.fromkeys(_COLUMNS, math.nan)
+        return tabulate_folder(
+            self.scene, BATCH_TABLE, folder, _RECORDINGS, blank, self._row, progress
+        )
 
     def train_beacon(
         self,
@@ -168,8 +166,8 @@ class NeedleTrackingLogic(ModuleLogic[NeedleSettings]):
         if self._is_simulated:
             simulated = _GUIDES[self.feed.label].simulated_settings
             settings = replace(settings, guide=self.feed.label, distortion_map="", **simulated)
-        guide = self._new_guide(settings, self.feed.fixed)
-        self._navigation = Navigation(self.scene, guide, _correction(settings), lambda: self.target)
+        correction, guide = self._correction(settings), self._new_guide(settings, self.feed.fixed)
+        self._navigation = Navigation(self.scene, guide, correction, lambda: self.target)
 
     def on_frames(self, frames: list[Frame]) -> None:
         if run := self._navigation:
@@ -194,27 +192,22 @@ class NeedleTrackingLogic(ModuleLogic[NeedleSettings]):
     def _track(self, recording: Recording, progress: Progress) -> tuple[Guide, PoseSeries]:
         guide = self._new_guide(self.settings, self.feed.real_fixed)
         with closing(guide):
-            return guide, guide.track(_correction(self.settings).of_recording(recording), progress)
+            corrected = self._correction(self.settings).of_recording(recording)
+            return guide, guide.track(corrected, progress)
 
     def _row(self, path: Path, progress: Progress) -> dict[str, Any]:
-        frames = tracked = math.nan
-        last, problem = None, ""
-        try:
-            tips = self._track(self.recording_of(path), progress)[1]
-            frames, tracked, last = len(tips), int(tips.valid.sum()), _last_seen(tips)
-            problem = "" if last else "The needle is never seen."
-        except Refusal as refusal:
-            problem = str(refusal)
-        x, y, z = last.tip_mm if last else [math.nan] * 3
-        return {
-            **{"file": path.name, "frames": frames, "tracked frames": tracked},
-            **{"last x (mm)": x, "last y (mm)": y, "last z (mm)": z},
-            **{"predicted error (mm)": last.sigma_mm if last else math.nan, "problem": problem},
-        }
+        tips = self._track(self.recording_of(path), progress)[1]
+        last = _last_seen(tips)
+        if last is None:
+            raise Refusal("The needle is never seen. Check that its sensors were in range.")
+        values = (len(tips), tips.valid.sum(), *last.tip_mm, last.sigma_mm)
+        return dict(zip(_COLUMNS, values, strict=True))
 
-
-def _correction(settings: NeedleSettings) -> Correction:
-    return Correction(settings.use_corrected)
+    def _correction(self, settings: NeedleSettings) -> Correction:
+        if not settings.distortion_map:
+            return Correction(settings.use_corrected)
+        field = read_distortion_map(settings.distortion_map)
+        return Correction(settings.use_corrected, field, read_sensor_errors(self.feed.config))
 
 
 def _last_seen(tips: PoseSeries) -> NeedleView | None:

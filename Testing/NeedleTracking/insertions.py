@@ -1,5 +1,6 @@
 """Simulated insertions as a user's files."""
 
+import math
 from dataclasses import replace
 from itertools import takewhile
 
@@ -36,3 +37,22 @@ def open_as_file(logic, folder, frames, fixed=None):
     write_recording(folder / "insertion.igs.mha", Recording.of_frames(frames))
     logic.load_config(save_config(folder / "config.xml", fixed or simulation().fixed))
     logic.use_file(folder / "insertion.igs.mha")
+
+
+def write_snippet_files(folder):
+    save_config(folder / "PlusConfig.xml", simulation().fixed)
+    (folder / "insertions").mkdir()
+    (folder / "insertions" / "empty.csv").touch()
+    write_recording(folder / "insertions" / "first.igs.mha", Recording.of_frames(frames_until(2.0)))
+
+
+def check_live_snippet(names, folder):
+    assert math.dist(names["needle"].tip_mm, simulation().tip_mm(3.0)) < 2.0
+    assert names["aim"].distance_mm == math.dist(names["needle"].tip_mm, (290, 5, 115))
+
+
+def check_file_snippet(names, folder):
+    tips = names["tips"]
+    assert math.dist(tips.positions[-1], simulation().tip_mm(tips.times[-1])) < 1.0
+    assert (folder / "tips.csv").exists()
+    assert [names["table"].GetCellText(row, 1) == "OK" for row in range(2)] == [False, True]
