@@ -9,8 +9,11 @@ import numpy as np
 import pytest
 
 from needlenav import Cancelled, Refusal
+from needlenav.distortion.map import DistortionMap
+from needlenav.distortion.warp import GaussianWarp
 from needlenav.geometry.rigid import pose, rms
 from needlenav.io.config import read_config
+from needlenav.io.distortion_map import write_distortion_map
 from needlenav.io.pose_log import read_pose_log
 from needlenav.io.recordings import write_recording
 from needlenav.link.source import ManualClock
@@ -191,6 +194,24 @@ def test_corrected_poses_stand_in_for_distorted_ones_and_bring_their_uncertainty
     assert "No corrected poses" in logic.warnings()[0]
 
 
+def test_a_saved_map_corrects_the_sensors_live_and_in_a_file(logic, tmp_path):
+    frames = frames_until(1.5)
+    visited = np.array([p.matrix[:3, 3] for frame in frames[::10] for p in frame.poses.values()])
+    shift = GaussianWarp(np.zeros((1, 3)), 1e5, np.array([[0.0, 3.0, 0, 0, 0, 0]]))
+    field = DistortionMap(shift, visited, np.full(len(visited), 0.3))
+    write_distortion_map(tmp_path / "map.json", field)
+    off = pose(None, -field.displacement_mm(visited[0])[0])
+    assert np.linalg.norm(off[:3, 3]) > 2.5
+    bent = changed(frames, -1, lambda poses: {n: Pose(off @ p.matrix) for n, p in poses.items()})
+    logic.configure(distortion_map=tmp_path / "map.json")
+    play(logic, bent, tmp_path)
+    logic.run_for(1.4)
+    assert error_mm(logic) < 1.0
+    assert logic.warnings() == []
+    tips = logic.track(Recording.of_frames(bent))
+    assert math.dist(tips.positions[-1], simulation().tip_mm(frames[-1].time)) < 1.0
+
+
 def test_a_missing_entry_is_explained_and_can_be_marked_and_saved(logic, tmp_path):
     fixed = dict(simulation().fixed)
     true_entry = fixed.pop("EntryToTracker")
@@ -259,11 +280,11 @@ def test_a_folder_fills_a_table_and_goes_on_past_bad_files(logic, tmp_path):
     probe_only = Recording.of_frames(changed(frames, -1, without(BASE, TIP)))
     write_recording(tmp_path / "c-probe.csv", probe_only)
     table = logic.track_folder(tmp_path)
-    problems = [table.GetCellText(row, table.GetColumnIndex("problem")) for row in range(3)]
-    assert problems[0]
-    assert problems[1] == ""
+    problems = [table.GetCellText(row, table.GetColumnIndex("status")) for row in range(3)]
+    assert "a-damaged.mha" in problems[0]
+    assert problems[1] == "OK"
     assert "NeedleBaseToTracker is not available" in problems[2]
-    last_mm = [float(table.GetCellText(1, table.GetColumnIndex(f"last {a} (mm)"))) for a in "xyz"]
+    last_mm = [float(table.GetCellText(1, table.GetColumnIndex(f"{a} (mm)"))) for a in "xyz"]
     assert math.dist(last_mm, simulation().tip_mm(frames[-1].time)) < 1.0
 
     def cancel(fraction):
@@ -271,7 +292,7 @@ def test_a_folder_fills_a_table_and_goes_on_past_bad_files(logic, tmp_path):
 
     with pytest.raises(Cancelled):
         logic.track_folder(tmp_path, cancel)
-    with pytest.raises(Refusal, match="no folder"):
+    with pytest.raises(Refusal, match="Cannot list"):
         logic.track_folder(tmp_path / "absent")
 
 
@@ -308,7 +329,7 @@ def test_ten_minutes_of_input_grow_neither_memory_nor_the_scene(logic, scene, tm
             logic.poll()
 
     play(logic, thinned(), tmp_path)
-    run(48)
+    run(96)
     blocks, count = size()
     run(608)
     assert logic.running

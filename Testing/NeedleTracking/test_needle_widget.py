@@ -164,7 +164,7 @@ def test_losing_the_server_hides_the_needle_and_keeps_the_recording(slicer_app, 
     logic.load_config(save_config(tmp_path / "config.xml", simulation().fixed))
     with listen(LOOPBACK, 0) as listener:
         logic.use_link(LOOPBACK, listener.getsockname()[1])
-        logic.start_recording()
+        logic.start_recording(tmp_path / "kept.csv")
         slicer_app.click(widget.page.ui.startButton)
         slicer_app.run(0.05)
         listener.settimeout(5)
@@ -175,4 +175,5 @@ def test_losing_the_server_hides_the_needle_and_keeps_the_recording(slicer_app, 
     slicer_app.run(0.25, until=lambda: logic.status.needle is None)
     assert "server was lost" in widget.ui.messageLabel.text
     assert not nodes.find_node(slicer_app.scene, overlay.TIP).GetDisplayNode().GetVisibility()
-    assert len(logic.stop_recording()) > 0
+    logic.stop_recording()
+    assert len(read_pose_log(tmp_path / "kept.csv")) > 0

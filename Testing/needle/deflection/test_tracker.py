@@ -170,6 +170,17 @@ def test_an_image_based_tip_stands_in_for_the_tip_sensor_or_joins_it(with_tip_se
     assert 1 / 1.5 < rms(errors) / rms(np.concatenate([run.sigmas[150:] for run in runs])) < 1.5
 
 
+def test_a_fix_that_arrives_late_is_allowed_for():
+    run, errors = Run().with_fixes(0), []
+    tracker = make_tracker(run.truth.needle)
+    for i, time in enumerate(run.times):
+        estimate = tracker.update(time, run.bases[i])
+        errors.append(np.linalg.norm(estimate.tip_mm - run.truth.tip_mm[i]))
+        if i >= 8 and run.fixes[i - 8]:
+            tracker.update(run.times[i - 8], None, fix=run.fixes[i - 8])
+    assert rms(errors) < 1.3 * rms(run.lose("tips", 0, None).play().errors)
+
+
 def test_a_lone_false_echo_is_ignored():
     run = Run().with_fixes(0)
     for i in [i for i, fix in enumerate(run.fixes) if fix][5::6]:

@@ -110,7 +110,9 @@ class NeedleTracker(ABC):
         if not math.isfinite(time):
             raise Refusal("A needle sample has no time. Give each its timestamp in seconds.")
         reading = self._fresh_tip(time, tip_mm, quality)
-        step_s, time = self._advance(time), self._time
+        stamp, step_s, time = time, self._advance(time), self._time
+        if fix is not None and stamp < time:
+            fix = self._brought_forward(fix, time - stamp)
         based = self._hub.update(time, step_s, self._fresh_base(base_to_entry))
         if based or reading or fix:
             self._seen_at = time
@@ -209,6 +211,14 @@ class NeedleTracker(ABC):
             self._time = time
         step_s, self._time = max(time - self._time, 0.0), max(time, self._time)
         return step_s
+
+    def _brought_forward(self, fix: TipFix, late_s: float) -> TipFix:
+        """Images arrive late, and the needle has slid on since."""
+        if self.estimate is None or self._hub.rows is None:
+            return fix
+        along, travel = self.estimate.tip_to_entry[:3, 2], self._hub.travel
+        doubt = travel.ahead(late_s)[1] * np.outer(along, along)
+        return TipFix(fix.tip_mm + late_s * travel.speed * along, fix.covariance + doubt)
 
     def _check(self, fix: TipFix) -> None:
         if not self.uses_fixes:

@@ -16,6 +16,7 @@ from needlenav.progress import Progress, counted
 from needlenav.recording import Frame, Recording
 from needlenav.scene.fixed import IMAGE_TO_PROBE
 from needlenav.scene.needle.latest import Latest
+from needlenav.scene.nodes import Scene
 
 
 class Picture(NamedTuple):
@@ -67,6 +68,12 @@ class Guide(ABC):
     def problem(self) -> str:
         """What in the setup keeps the needle from being seen, with the remedy; or ""."""
         return ""
+
+    def draw(self, scene: Scene, tracked: bool) -> None:  # noqa: B027
+        """Show what else this guide has to show, whenever the overlay is drawn."""
+
+    def erase(self, scene: Scene) -> None:  # noqa: B027
+        """Hide what `draw` showed."""
 
     def close(self) -> None:  # noqa: B027
         """Let go of whatever it opened. Called when the run ends."""

@@ -76,6 +76,7 @@ class Navigation:
             self._overlay.move_tip(tip_to_world)
 
     def show(self, needle: NeedleView | None) -> None:
+        self.guide.draw(self._scene, needle is not None)
         if needle is None:
             self.status = Status()
             self._overlay.show_lost(self._banner_mm)
@@ -90,6 +91,7 @@ class Navigation:
 
     def end(self) -> None:
         self.guide.close()
+        self.guide.erase(self._scene)
         self.status = Status()
         self._overlay.hide()
         image.hide_image(self._scene)
