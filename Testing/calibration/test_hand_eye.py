@@ -76,6 +76,13 @@ def test_gaps_and_streams_that_only_partly_overlap():
     assert result.lag_s == pytest.approx(100.0, abs=1e-3)
 
 
+def test_a_slow_stream_repeated_to_fill_a_fast_log_keeps_its_lag():
+    scene = simulate_hand_eye(4, rates_hz=(60, 15))
+    stamps = (scene.b_to_q.times[:, None] + np.arange(4) / 60).ravel()
+    filled = PoseSeries.of(stamps, scene.b_to_q.matrices.repeat(4, axis=0))
+    assert calibrate_hand_eye(scene.a_to_p, filled).lag_s == pytest.approx(scene.lag_s, abs=1e-3)
+
+
 def test_repeating_motion_gives_the_smallest_lag():
     scene = simulate_hand_eye(5)
     times = np.arange(900) / 45

@@ -108,7 +108,7 @@ def test_what_is_not_a_rig_is_refused():
         identify(Recording.of_poses({**recording.poses, "Sensor1ToTracker": first[:5]}))
     with pytest.raises(Refusal, match="one sensor under two names"):
         identify(altered(recording, "Sensor2ToTracker", lambda _: first.matrices))
-    with pytest.raises(Refusal, match="one rigid body.*Sensor3"):
+    with pytest.raises(Refusal, match=r"one rigid body.*Sensor3"):
         identify(altered(recording, "Sensor3ToTracker", lambda m: m[:1].repeat(len(m), axis=0)))
 
 

@@ -1,6 +1,7 @@
 """Hand-eye calibration: A is fixed to B, and P to Q; two devices measure AToP and BToQ."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -68,7 +69,7 @@ def rotation_spread_deg(rotations: Floats) -> float:
     """
     if not len(rotations):
         return 0.0
-    steadiest = np.linalg.norm(rotations.mean(axis=0), 2)
+    steadiest = float(np.linalg.norm(rotations.mean(axis=0), 2))
     return float(np.degrees(np.arccos(min(steadiest, 1.0))))
 
 
@@ -115,6 +116,9 @@ def _usable(series: PoseSeries, which: str) -> PoseSeries:
             f"least {_LEAST_PAIRS}. Record ten or more, with both bodies in view."
         )
     valid = valid[np.argsort(valid.times, kind="stable")]
+    # Some drivers repeat a lost tool's last pose, and a slow device's may fill a faster log.
+    fresh = np.append(True, np.diff(valid.matrices, axis=0).any(axis=(1, 2)))
+    valid = valid[fresh] if fresh.sum() >= _LEAST_PAIRS else valid
     rotations = nearest_rotation(valid.rotations)
     if np.median(np.abs(rotations - valid.rotations).max(axis=(1, 2))) > 0.02:
         raise Refusal(
@@ -181,7 +185,7 @@ def _require_determined(pairs: Pairs, problem: Linearised) -> None:
     spreads = [rotation_spread_deg(poses[:, :3, :3]) for poses in (a_to_p, b_to_q)]
     miss_mm = rms(np.linalg.norm(problem.residuals[inliers, :3], axis=1))
     miss_deg = np.degrees(rms(np.linalg.norm(problem.residuals[inliers, 3:], axis=1)))
-    travel_mm = max(np.linalg.norm(poses[:, :3, 3].std(axis=0)) for poses in (a_to_p, b_to_q))
+    travel_mm = max(math.hypot(*poses[:, :3, 3].std(axis=0)) for poses in (a_to_p, b_to_q))
     loose = miss_deg > max(3.0, 0.4 * max(spreads)) or miss_mm > max(5.0, 0.25 * travel_mm)
     if loose and max(spreads) >= LEAST_SPREAD_DEG:
         raise Refusal(

@@ -7,29 +7,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from needlenav.arrays import Floats, Ints, Mask
-from needlenav.calibration.hand_eye import HandEye, calibrate_hand_eye, rotation_spread_deg
-from needlenav.calibration.hand_eye_pairing import difference
-from needlenav.distortion.identification_errors import fit_bias, fit_noise
-from needlenav.distortion.identification_model import (
-    SensorErrors,
-    discrepancies_mm,
-    noise_features,
-    without_bias,
-)
+from needlenav.arrays import Floats, Mask
+from needlenav.calibration.hand_eye import rotation_spread_deg
+from needlenav.distortion.identification_reference import ReferenceFit, fit_against
 from needlenav.distortion.identification_rig import (
+    LEAST_FRAMES,
     RigFit,
+    Samples,
     best_fit,
     fit_rig,
     misfit,
     reports_roll,
     travel_mm,
-    with_roll_of,
 )
 from needlenav.distortion.rig import Rig
 from needlenav.errors import Refusal
 from needlenav.geometry.frames import Fixed, split_name
-from needlenav.geometry.rigid import invert, nearest_rotation, pose, rms
+from needlenav.geometry.rigid import invert, nearest_rotation, pose
 from needlenav.geometry.series import PoseSeries
 from needlenav.progress import Progress, part, silent
 from needlenav.recording import Recording
@@ -38,31 +32,13 @@ log = logging.getLogger(__name__)
 
 GOOD_RIG_MM = 0.5
 
-_LEAST_FRAMES = 10
 _SENSOR = re.compile(r"(Sensor\d{1,4})ToTracker")
 _MOST_FRAMES = 6000
-_MOST_BIAS_FRAMES = 600
 _CLEAN = (0.8, 1.0)
 _RIGID = (6.0, 10.0)
 """The RMS misfit, in mm and degrees, that a clean field stays under, and any rigid rig."""
 _LEAST_TRAVEL_MM = 10.0
 _LEAST_SPACING_MM = 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class ReferenceFit:
-    """The reference stamps an event `lag_s` later than the sensors do. Its body is the Tool frame.
-
-    `raw_rms_mm` and `rms_mm` are the sensors' errors before and after the bias is taken off.
-    """
-
-    errors: SensorErrors
-    lag_s: float | None
-    lag_uncertainty_s: float | None
-    reference_to_tracker: Floats
-    raw_rms_mm: float
-    rms_mm: float
-    rms_deg: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,16 +57,6 @@ class Identification:
     inliers: Mask
     reference: ReferenceFit | None
     warnings: tuple[str, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class _Samples:
-    """Times (N,), poses (N, n, 4, 4) and quality (N, n) of the frames that have every sensor."""
-
-    times: Floats
-    poses: Floats
-    quality: Floats
-    has_roll: Mask
 
 
 def sensor_names(transform_names: Iterable[str]) -> tuple[str, ...]:
@@ -120,7 +86,7 @@ def identify(
     if reference is None:
         mounts = _earlier_frame(fit, names, samples.has_roll, fixed or {}) @ fit.sensor_to_tool
     else:
-        fit, hand_eye, measured = _against(reference, samples, fit, part(progress, 0.2, 1.0))
+        fit, hand_eye, measured = fit_against(reference, samples, fit, part(progress, 0.2, 1.0))
         mounts = invert(hand_eye.b_to_a) @ fit.sensor_to_tool
         warnings += _outdated(names, fixed or {})
         error_mm = np.hypot(fit.error_mm, hand_eye.predicted_error_mm)
@@ -139,7 +105,7 @@ def identify(
     )
 
 
-def _samples(poses: Mapping[str, PoseSeries], names: tuple[str, ...]) -> _Samples:
+def _samples(poses: Mapping[str, PoseSeries], names: tuple[str, ...]) -> Samples:
     if len(names) < 2:
         raise Refusal(
             f"A rig needs two sensors or more, and the recording tracks {len(names)}. Name them "
@@ -149,16 +115,16 @@ def _samples(poses: Mapping[str, PoseSeries], names: tuple[str, ...]) -> _Sample
     times = np.sort(streams[0].times[streams[0].valid])
     together = [stream.at(times) for stream in streams]
     whole = np.flatnonzero(np.all([stream.valid for stream in together], axis=0))
-    if len(whole) < _LEAST_FRAMES:
+    if len(whole) < LEAST_FRAMES:
         raise Refusal(
-            f"Only {len(whole)} frames track all of {', '.join(names)}, and {_LEAST_FRAMES} are "
+            f"Only {len(whole)} frames track all of {', '.join(names)}, and {LEAST_FRAMES} are "
             "needed. Record for ten seconds with every sensor inside the tracking volume."
         )
-    whole = _at_most(whole, _MOST_FRAMES)
+    whole = whole[:: (len(whole) - 1) // _MOST_FRAMES + 1]
     matrices = np.stack([stream.matrices[whole] for stream in together], axis=1)
     absent = np.full(len(times), np.nan)
     quality = [absent if stream.quality is None else stream.quality for stream in together]
-    return _Samples(
+    return Samples(
         times[whole],
         pose(nearest_rotation(matrices[..., :3, :3]), matrices[..., :3, 3]),
         np.column_stack(quality)[whole],
@@ -166,11 +132,7 @@ def _samples(poses: Mapping[str, PoseSeries], names: tuple[str, ...]) -> _Sample
     )
 
 
-def _at_most(rows: Ints, count: int) -> Ints:
-    return rows[:: (len(rows) - 1) // count + 1]
-
-
-def _require_rigid(fit: RigFit, samples: _Samples, names: tuple[str, ...]) -> None:
+def _require_rigid(fit: RigFit, samples: Samples, names: tuple[str, ...]) -> None:
     kept = fit.residuals[fit.inliers] if fit.inliers.mean() > 0.5 else fit.residuals
     miss_mm, miss_deg = misfit(kept)
     follows_motion = miss_mm > max(2 * _CLEAN[0], 0.2 * travel_mm(samples.poses).max())
@@ -230,58 +192,3 @@ def _earlier_frame(fit: RigFit, names: tuple[str, ...], has_roll: Mask, fixed: F
         return np.eye(4)
     earlier = np.array([fixed[f"{names[row]}ToTool"] for row in known])
     return best_fit(earlier, fit.sensor_to_tool[known], has_roll[known])
-
-
-def _against(
-    reference: PoseSeries, samples: _Samples, fit: RigFit, progress: Progress
-) -> tuple[RigFit, HandEye, ReferenceFit]:
-    """The bias against the first hand-eye fit; then the rig and the lag again, without the bias."""
-    first = _hand_eye(samples, fit, reference, part(progress, 0.0, 0.3))
-    rows, raw = _errors(samples, samples.poses, fit, first, reference)
-    positions = samples.poses[rows, :, :3, 3].reshape(-1, 3)
-    box_mm = np.quantile(positions, (0.002, 0.998), axis=0)
-    some = _at_most(np.arange(len(rows)), _MOST_BIAS_FRAMES)
-    bias = fit_bias(samples.poses[rows[some]], raw[some], box_mm)
-    progress(0.6)
-
-    unbiased = without_bias(samples.poses, box_mm, bias)
-    fit = fit_rig(unbiased, samples.has_roll)
-    hand_eye = _hand_eye(samples, fit, reference, part(progress, 0.6, 0.9)) if bias.any() else first
-    rows, left = _errors(samples, unbiased, fit, hand_eye, reference)
-    discrepancy_mm = discrepancies_mm(unbiased[rows], fit.sensor_to_tool)[:, None]
-    features = noise_features(unbiased[rows, :, :3, 3], discrepancy_mm, samples.quality[rows])
-    limits, noise = fit_noise(features.reshape(-1, 3), left.reshape(-1, 6))
-    measured = ReferenceFit(
-        SensorErrors(box_mm, bias, limits, noise),
-        hand_eye.lag_s,
-        hand_eye.lag_uncertainty_s,
-        hand_eye.q_to_p,
-        rms(np.linalg.norm(raw[..., :3], axis=2)),
-        *misfit(left),
-    )
-    return fit, hand_eye, measured
-
-
-def _hand_eye(samples: _Samples, fit: RigFit, reference: PoseSeries, progress: Progress) -> HandEye:
-    tool = PoseSeries.of(samples.times, fit.tool_to_tracker)
-    return calibrate_hand_eye(tool, reference, progress=progress)
-
-
-def _errors(
-    samples: _Samples, poses: Floats, fit: RigFit, hand_eye: HandEye, reference: PoseSeries
-) -> tuple[Ints, Floats]:
-    """The frames in which the reference is sound, and the sensors' errors (N, n, 6) in them."""
-    middles = (samples.times[1:] + samples.times[:-1]) / 2
-    rows = np.searchsorted(middles, hand_eye.times[hand_eye.inliers])
-    body = hand_eye.paired_b_to_q[hand_eye.inliers]
-    if hand_eye.lag_s is not None:
-        # At the sensors' own stamps: interpolating them would hide part of their noise.
-        seen = reference.at(samples.times[rows] + hand_eye.lag_s)
-        rows, body = rows[seen.valid], seen.matrices[seen.valid]
-    if len(rows) < _LEAST_FRAMES:
-        raise Refusal(
-            f"The reference agrees with the sensors in only {len(rows)} frames, and {_LEAST_FRAMES} "
-            "are needed. Record for longer, with its marker in view."
-        )
-    expected = (hand_eye.q_to_p @ body @ invert(hand_eye.b_to_a))[:, None] @ fit.sensor_to_tool
-    return rows, difference(with_roll_of(poses[rows], expected, samples.has_roll), expected)

@@ -27,8 +27,11 @@ _ADVICE = (
 
 
 class RigCollector:
-    """Takes each `Sensor<N>ToTracker`, and the transform named `reference`. `coverage` runs from 0
-    to 1, and `advice` says what would raise it. It is `done` when that is enough, or after a minute."""
+    """Collects each `Sensor<N>ToTracker`, and the transform named `reference`.
+
+    `coverage` runs from 0 to 1, and `advice` says what would raise it. The collection is `done`
+    when that is enough, or after a minute.
+    """
 
     def __init__(self, reference: str = "") -> None:
         self.reference = reference

@@ -9,10 +9,22 @@ from needlenav.calibration.hand_eye_pairing import difference
 from needlenav.calibration.hand_eye_refinement import noise_and_weights
 from needlenav.geometry.rigid import invert, map_points, nearest_rotation, pose, rms, rotation_of
 
+LEAST_FRAMES = 10
+
 _AXIS_MM = 50.0
 """A sensor's axis tells as much about orientation as a second position this far away."""
 _ROUNDS = 4
 _BLOCKS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Times (N,), poses (N, n, 4, 4) and quality (N, n) of the frames that have every sensor."""
+
+    times: Floats
+    poses: Floats
+    quality: Floats
+    has_roll: Mask
 
 
 @dataclass(frozen=True, eq=False)
