@@ -16,6 +16,7 @@ from needlenav.scene import nodes
 from needlenav.scene.storage import load_scene
 from Testing.EMDistortionSLAM import rig_files
 from Testing.NeedleTracking import insertions
+from Testing.UltrasoundCalibration import sweep_files
 from Testing.UltrasoundCalibration.bench_files import BENCH, write_files
 
 _TEXT = (Path(__file__).parents[1] / "docs" / "scripting.md").read_text(encoding="utf-8")
@@ -55,6 +56,8 @@ CASES = {
     "Track a needle in files": (insertions.write_snippet_files, insertions.check_file_snippet),
     "Map distortion, live": (None, rig_files.check_live),
     "Map distortion in files": (rig_files.write_files, rig_files.check_files),
+    "Sweep a volume, live": (None, sweep_files.check_live),
+    "Reconstruct a volume from files": (sweep_files.write_files, sweep_files.check_files),
     "Without Slicer": (write_files, _check_headless),
 }
 

@@ -7,9 +7,8 @@ from needlenav import Refusal
 from needlenav.freehand.speckle.calibration import calibrate_curves
 from needlenav.geometry.rigid import map_points, pose, rms, rotation_of
 from needlenav.geometry.series import PoseSeries
-from needlenav.io.config import PlusConfig, write_config
 from needlenav.io.curves import read_curves, write_curves
-from needlenav.io.recordings import read_recording, write_recording
+from needlenav.io.recordings import read_recording
 from needlenav.io.volume import read_volume
 from needlenav.link.source import ManualClock
 from needlenav.link.sources import SimulatedSource
@@ -18,12 +17,10 @@ from needlenav.scene import freehand, nodes
 from needlenav.scene.feed import LINK
 from needlenav.scene.fixed import read_calibrations, write_calibration
 from needlenav.simulation.hand_eye import simulate_hand_eye
-from needlenav.simulation.rf import RfProbe
-from needlenav.simulation.rf_sweep import calibration_sweep, simulate_sweep
 from needlenav.simulation.tracked_sweep import brightness_at, sweep_images, sweep_poses
+from Testing.UltrasoundCalibration.sweep_files import write_files
 from UltrasoundCalibrationLib.logic import UltrasoundCalibrationLogic
 
-SMALL = RfProbe(lines=64, samples=256)
 PIXEL = np.diag([0.25, 0.25, 0.25, 1])
 REFERENCE = pose(rotation_of([0.2, -0.4, 1.0]), (30, -200, 80))
 
@@ -32,14 +29,10 @@ REFERENCE = pose(rotation_of([0.2, -0.4, 1.0]), (30, -200, 80))
 def files(tmp_path_factory):
     """A small RF probe's stage sweep, curves, freehand sweep and config; and that sweep."""
     folder = tmp_path_factory.mktemp("freehand")
-    stage, sweep = calibration_sweep(0, SMALL, 60), simulate_sweep(1, SMALL, 60)
-    write_recording(folder / "stage.igs.mha", stage.recording)
-    write_recording(folder / "sweep.igs.mha", sweep.recording)
-    curves = calibrate_curves(read_recording(folder / "stage.igs.mha"), stage.fixed)
+    sweep = write_files(folder)
+    curves = calibrate_curves(read_recording(folder / "stage.igs.mha"), sweep.fixed)
     write_curves(folder / "curves.json", curves)
-    config = PlusConfig.empty().with_transform("ImageToProbe", sweep.image_to_probe)
-    write_config(folder / "config.xml", config)
-    return folder, replace(sweep, recording=read_recording(folder / "sweep.igs.mha"))
+    return folder, sweep
 
 
 @pytest.fixture
@@ -156,7 +149,7 @@ def test_the_pages_work_on_files_and_agree_with_the_commands(
     logic.use_file(folder / "stage.igs.mha")
     click(widget.page.ui.startButton)
     assert "no ImageToProbe" in widget.ui.messageLabel.text
-    logic.load_config(folder / "config.xml")
+    logic.load_config(folder / "probe.xml")
     click(widget.page.ui.startButton)
     assert "64x256" in widget.page.ui.curvesLabel.text
     logic.use_file(folder / "sweep.igs.mha")
@@ -169,7 +162,7 @@ def test_the_pages_work_on_files_and_agree_with_the_commands(
     click(widget.ui.nextButton)
     widget.page.ui.fusedBox.checked = True
     click(widget.page.ui.startButton)
-    inputs = ("--config", folder / "config.xml", "--poses", tmp_path / "fused.csv")
+    inputs = ("--config", folder / "probe.xml", "--poses", tmp_path / "fused.csv")
     cli("reconstruct", folder / "sweep.igs.mha", *inputs, "-o", tmp_path / "volume.nrrd")
     ours = nodes.read_voxels(nodes.find_node(slicer_app.scene, freehand.VOLUME))
     assert np.mean(ours != read_volume(tmp_path / "volume.nrrd").voxels) < 1e-3
@@ -177,7 +170,7 @@ def test_the_pages_work_on_files_and_agree_with_the_commands(
 
 def test_the_live_fused_node_is_nearer_the_truth_than_em_and_shows_a_loss(logic, files):
     folder, sweep = files
-    logic.load_config(folder / "config.xml")
+    logic.load_config(folder / "probe.xml")
     frames = list(sweep.recording.frames())
     connect(logic, [*frames, replace(frames[-1], time=100.0)])
     with pytest.raises(Refusal, match="speckle curves"):
