@@ -181,6 +181,8 @@ def test_real_and_simulated_calibrations_are_never_mixed(logic):
     assert logic.has_end("tip")
     logic.disconnect()
     assert (logic.has_end("tip"), logic.has_end("tail")) == (False, True)
+    logic.scene.GetFirstNodeByName("PointerTipToPointer (real)").SetName("PointerTipToPointer")
+    assert logic.pointer(False).tip_mm == pytest.approx(BENCH.tip_mm, abs=0.4)
 
 
 def test_a_cancelled_batch_keeps_its_rows(logic, tmp_path):

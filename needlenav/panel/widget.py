@@ -122,7 +122,7 @@ class ModuleWidget(ScriptedLoadableModuleWidget):
     def say(self, message: str, colour: str = GOOD) -> None:
         label = self.ui.messageLabel
         label.text, label.visible = message, bool(message)
-        label.styleSheet = f"border-left: 4px solid {colour}; padding: 4px;"
+        label.styleSheet = f"border: 2px solid {colour}; border-radius: 3px; padding: 4px;"
 
     def refresh(self) -> None:
         if self._refreshing or not self._ready or self.logic.scene.IsBatchProcessing():

@@ -29,7 +29,14 @@ def write_calibration(
     error_mm: float | None = None,
     notes: Mapping[str, str] | None = None,
 ) -> Node:
-    """A fixed transform. Its notes, and its error as "Error", replace those that it had."""
+    """A fixed transform. Its notes, and its error as "Error", replace those that it had.
+
+    A real calibration is not lost to a simulated one: it is renamed, which takes it out of use.
+    """
+    if SIMULATED.items() <= (notes or {}).items():
+        real = calibration_nodes(scene).get(name)
+        if real is not None and nodes.is_ours(real):
+            real.SetName(f"{name} (real)")
     node = nodes.ensure_node(scene, nodes.TRANSFORM, name)
     modifying = node.StartModify()
     for key in read_notes(node):
@@ -37,7 +44,7 @@ def write_calibration(
     error = {} if error_mm is None else {"Error": f"{error_mm:.6g}"}
     for key, value in {**error, **(notes or {})}.items():
         node.SetAttribute(_NOTE + key, value)
-    node.SetAttribute(_FIXED, "1")
+    node.SetAttribute(_FIXED, name)
     node.SetMatrixTransformToParent(nodes.vtk_matrix(matrix))
     node.EndModify(modifying)
     return node
@@ -52,7 +59,8 @@ def read_notes(node: Node) -> dict[str, str]:
 
 
 def is_calibration(node: Node) -> bool:
-    return node.GetAttribute(_FIXED) is not None
+    """False for one that was renamed, as to keep an old result."""
+    return bool(node.GetAttribute(_FIXED) == nodes.name_of(node))
 
 
 def calibration_nodes(scene: Scene, simulated: bool = False) -> dict[str, Node]:
