@@ -6,7 +6,7 @@ import numpy as np
 
 from needlenav.arrays import Floats
 from needlenav.freehand.speckle.curves import Curves
-from needlenav.freehand.speckle.echoes import Passband
+from needlenav.freehand.speckle.echoes import DEPTH_BANDS, Passband
 from needlenav.freehand.speckle.grid import COLUMNS, ROWS
 from needlenav.io.stored import read_stored, stored_fields, write_stored
 from needlenav.io.text import FilePath
@@ -30,6 +30,7 @@ def write_curves(path: FilePath, curves: Curves) -> None:
         "axial_gain": passband.axial_gain,
         "lateral_gain": passband.lateral_gain,
         "quiet_bins": passband.quiet_bins,
+        "noise_by_depth": passband.noise_by_depth,
     }
     write_stored(path, KIND, FORMAT_VERSION, payload)
 
@@ -60,6 +61,7 @@ def _passband(fields: dict[str, Any]) -> Passband:
         axial,
         _numbers(fields, "lateral_gain", (lines,), 0, 100),
         quiet.astype(int),
+        _numbers(fields, "noise_by_depth", (DEPTH_BANDS,), 0, 100),
     )
 
 

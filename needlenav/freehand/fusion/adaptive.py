@@ -6,11 +6,13 @@ import numpy as np
 
 from needlenav.arrays import Floats
 from needlenav.freehand.fusion.bank import Bank, estimate_of, mixture, unbiased_em
-from needlenav.freehand.fusion.hypotheses import RATE, SCALE, STATES, Hypotheses
+from needlenav.freehand.fusion.hypotheses import RATE, STATES, Hypotheses
 from needlenav.freehand.fusion.observation import Estimate, Observation
 
 _CHANGE_PER_FRAME = 2e-4
 """The chance that the truth switches to another hypothesis, as when metal comes near."""
+_MIRRORED_SHARE = 1e-3
+"""The share of such switches in which the speckle tracker also lost its side."""
 _REPLAYS = (3, 4, 6, 9, 14, 22)
 """After this many frames, all are filtered again with the jitter as it is then known."""
 
@@ -64,10 +66,10 @@ class AdaptiveFilter:
         bank = self._bank
         mean, covariance = mixture(bank.weights, bank.states, bank.covariances)
         mean[RATE], covariance[RATE], covariance[:, RATE] = 0, 0, 0
-        fresh = self._hypotheses.at_start.copy()
-        fresh[:, : min(RATE.start, SCALE.start)] = 0
-        covariances = covariance + fresh[:, :, None] * np.eye(STATES)
-        self._blend(_CHANGE_PER_FRAME * self._hypotheses.prior(contrast), mean, covariances)
+        covariances = covariance + self._hypotheses.at_change[:, :, None] * np.eye(STATES)
+        same_side = 1 + self.sign * self._hypotheses.sign + _MIRRORED_SHARE
+        weights = _CHANGE_PER_FRAME * self._hypotheses.prior(contrast) * same_side
+        self._blend(weights, mean, covariances)
 
     def _blend(self, weights: Floats, states: Floats, covariances: Floats) -> None:
         bank = self._bank

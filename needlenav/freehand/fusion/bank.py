@@ -3,16 +3,25 @@
 import numpy as np
 
 from needlenav.arrays import Floats
-from needlenav.freehand.fusion.hypotheses import BIAS, POSE, RATE, SCALE, STATES, Hypotheses
+from needlenav.freehand.fusion.hypotheses import (
+    BIAS,
+    DOUBT_AT_A_JUMP,
+    POSE,
+    RATE,
+    SCALE,
+    STATES,
+    Hypotheses,
+)
 from needlenav.freehand.fusion.observation import Estimate, Observation
 from needlenav.freehand.speckle.tracker import Step
 from needlenav.geometry.rigid import invert, pose, rotation_of, rotvec_of, skew
 
 _UNKNOWN_POSE = np.repeat([30.0, 0.2], 3) ** 2
-_OUTLIER_DISTANCE2 = 36.0
+_OUTLIER_DISTANCE2 = 30.0
 _OUTLIERS_FOR_A_JUMP = 3
-_DOUBT_AT_A_JUMP = 0.15
 _LONGEST_EXTRAPOLATION_MM = 3.0
+_STEPS_ONE_WAY = 15
+"""Sideways steps keep their direction for about this long, so their drifts add up."""
 _DIAGONAL = np.arange(STATES)
 
 
@@ -67,7 +76,7 @@ class Bank:
         inverse = np.linalg.inv(spread)
         weighted = (inverse @ innovations[:, :, None])[:, :, 0]
         distance2 = np.sum(weighted * innovations, axis=1)
-        if distance2.min() > _OUTLIER_DISTANCE2:
+        if distance2[self.weights > 0.01 * self.weights.max()].min() > _OUTLIER_DISTANCE2:
             self._outliers += 1
             return
         self._outliers = 0
@@ -92,8 +101,10 @@ class Bank:
 
         sign = self.hypotheses.sign[:, None]
         by_scale = np.zeros((6, 3))
-        by_scale[2:5, 0], by_scale[3, 1], by_scale[4, 2] = motion[2:5], motion[2], motion[2]
+        by_scale[2:5] = motion[2] * np.eye(3)
         motions = motion + sign * states[:, SCALE] @ by_scale.T
+        # Tilts are scaled too, but are too noisy to teach the scale: they would shrink it.
+        motions[:, 3:5] += sign * states[:, SCALE.start, None] * motion[3:5]
         motions[:, 2:5] += (sign - 1) * motion[2:5]
         moves = motions @ to_tracker.T
         turns = skew(motions[:, 3:])
@@ -104,7 +115,7 @@ class Bank:
         states[:, POSE] += moves
         self.states = states
         noise[:, POSE, POSE] = to_tracker @ step.covariance @ to_tracker.T
-        self._add_sideways_drift(noise, float(np.hypot(*motion[:2])) * 1.0)
+        self._add_sideways_drift(noise, float(motion[:2] @ motion[:2]) * _STEPS_ONE_WAY)
         return motions[:, 2], abs(float(motion[2]))
 
     def _anchor(self, em: Floats, transitions: Floats, noise: Floats) -> tuple[Floats, float]:
@@ -151,7 +162,7 @@ class Bank:
         jump = self.weights @ self._innovations(em)
         spread = np.outer(jump, jump)
         noise[:, BIAS, BIAS] += spread
-        noise[:, POSE, POSE] += _DOUBT_AT_A_JUMP * spread
+        noise[:, POSE, POSE] += DOUBT_AT_A_JUMP * spread
 
     def _innovations(self, em: Floats) -> Floats:
         measured = np.concatenate([em[:3, 3], rotvec_of(em[:3, :3] @ self.reference.T)])

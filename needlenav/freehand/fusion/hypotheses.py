@@ -29,6 +29,10 @@ _TURN_PER_MM = np.radians(0.16)
 """Metal turns an EM pose by about this much for each mm that it shifts it."""
 _SHAPE = np.repeat([1.0, _TURN_PER_MM**2], 3)
 _TISSUE_CONTRAST = 1.2
+_BOTH_ASTRAY = 0.05
+"""Drift along the sweep and a wrong scale look alike, so blaming both must be earned."""
+DOUBT_AT_A_JUMP = 0.1
+"""When EM and speckle part at once, the share of the variance that is laid to the speckle."""
 
 
 class _Drift(NamedTuple):
@@ -40,6 +44,7 @@ class _Drift(NamedTuple):
     span: float = 1.0
     memory_s: float = np.inf
     slip: float = 0.0
+    jump_mm: float = 0.0
 
 
 _DRIFTS = (
@@ -51,7 +56,9 @@ _DRIFTS = (
     # A tracker that filters its output: the error wanders about zero.
     _Drift(0.03, memory_s=0.4),
     # The speckle itself misleads, as when tissue is dragged along. In mm per root second.
-    _Drift(0.01, slip=0.7),
+    _Drift(0.005, slip=0.7),
+    # Metal has just been put down nearby.
+    _Drift(0.01, jump_mm=1.0),
 )
 
 
@@ -66,7 +73,7 @@ class _Medium(NamedTuple):
 
 
 _MEDIA = (
-    _Medium((0.96, 0.02), 0.003, 0.0005, 300.0),
+    _Medium((0.96, 0.02), 0.004, 0.0006, 300.0),
     _Medium((0.025, 0.38), 0.08, 0.002, 400.0),
     _Medium((0.015, 0.60), 0.16, 0.009, 60.0),
 )
@@ -81,6 +88,7 @@ class Hypotheses:
     by_travel: Floats
     memory_s: Floats
     at_start: Floats
+    at_change: Floats
     per_mm: Floats
     per_s: Floats
 
@@ -90,7 +98,7 @@ class Hypotheses:
         rows = [
             (
                 sign,
-                np.multiply(medium.priors, drift.prior / 2),
+                _priors(drift, medium),
                 drift.by_travel,
                 drift.memory_s,
                 *_variances(drift, medium, scale_error),
@@ -111,8 +119,13 @@ class Hypotheses:
         return weights / weights.sum()
 
 
+def _priors(drift: _Drift, medium: _Medium) -> Floats:
+    both = drift.rate > 0 and medium is not _MEDIA[0]
+    return np.multiply(medium.priors, drift.prior * (_BOTH_ASTRAY if both else 1.0))
+
+
 def _variances(drift: _Drift, medium: _Medium, scale_error: float) -> Floats:
-    at_start, per_mm, per_s = variances = np.zeros((3, STATES))
+    at_start, at_change, per_mm, per_s = variances = np.zeros((4, STATES))
     at_start[BIAS] = 1e-8 * _SHAPE
     at_start[RATE] = (drift.rate**2 + 1e-12) * _SHAPE
     (per_mm if drift.by_travel else per_s)[RATE] = drift.rate**2 / drift.span * _SHAPE
@@ -120,4 +133,7 @@ def _variances(drift: _Drift, medium: _Medium, scale_error: float) -> Floats:
     per_mm[SCALE] = at_start[SCALE] / medium.span_mm
     at_start[SCALE.start] += scale_error**2
     per_s[POSE] = drift.slip**2 * _SHAPE
+    at_change[:] = at_start
+    at_change[BIAS] = drift.jump_mm**2 * _SHAPE
+    at_change[POSE] = DOUBT_AT_A_JUMP * at_change[BIAS]
     return variances

@@ -14,6 +14,7 @@ from needlenav.arrays import Floats, Ints, Pixels
 from needlenav.recording import grey
 
 TAPER_SAMPLES = 12
+DEPTH_BANDS = 12
 _LOWEST_CARRIER = 0.04
 """In cycles a sample."""
 _FLAT_DOWN_TO = 0.12
@@ -46,7 +47,8 @@ class Passband:
     """The filter that makes echoes of a probe's frames, learned once with the curves.
 
     `axial_gain` starts at bin `first_bin` of a line's spectrum, and `lateral_gain` covers the
-    spectrum across lines. `quiet_bins` hold only noise; B-mode has none.
+    spectrum across lines. `quiet_bins` hold only noise; B-mode has none. `noise_by_depth` is the
+    noise's relative power in equal bands of depth, which the scanner's gain curve shapes.
     """
 
     samples: int
@@ -54,6 +56,7 @@ class Passband:
     axial_gain: Floats
     lateral_gain: Floats
     quiet_bins: Ints
+    noise_by_depth: Floats
 
     @classmethod
     def learn(cls, images: Sequence[Pixels], is_rf: bool) -> Passband:
@@ -76,7 +79,8 @@ class Passband:
         # What all lines share is the probe's own ringing, which moves with it.
         lateral[0] = 0
         axial = _whitening(signal[first : last + 1]) * _soft_ends(last + 1 - first, 0.1)
-        return cls(len(images[0]), int(first), axial, lateral, quiet)
+        samples = len(images[0])
+        return cls(samples, int(first), axial, lateral, quiet, _by_depth(spectra, quiet, samples))
 
     @staticmethod
     def bins(samples: int) -> int:
@@ -156,6 +160,17 @@ def _line_spectra(image: Pixels) -> Floats:
     lines[:TAPER_SAMPLES] *= rise
     lines[-TAPER_SAMPLES:] *= rise[::-1]
     return fft.rfft(lines, _padded(len(lines)), axis=0)
+
+
+def _by_depth(spectra: Floats, bins: Ints, samples: int) -> Floats:
+    if not len(bins):
+        return np.ones(DEPTH_BANDS)
+    chosen = np.zeros_like(spectra[:4])
+    chosen[:, bins] = spectra[:4, bins]
+    power = np.square(np.abs(fft.ifft(chosen, _padded(samples), axis=1))).mean(axis=(0, 2))
+    bands = np.array_split(power[TAPER_SAMPLES : samples - TAPER_SAMPLES], DEPTH_BANDS)
+    mean = max(float(power.mean()), 1e-30)
+    return np.array([band.mean() / mean for band in bands], float)
 
 
 def _rise(length: int) -> Floats:

@@ -3,6 +3,8 @@
 A plane is (shift along z in mm, turn about x, turn about y) of a later frame.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from needlenav.arrays import Floats, Mask
@@ -12,6 +14,17 @@ from needlenav.freehand.speckle.grid import COLUMNS, ROWS, Grid
 
 _SHORTEST_DIRECT = 0.13
 """In beam widths. The curves are flat at zero, so shorter steps are read against a key frame."""
+_BEST_KEY = 0.5
+
+
+class KeyView(NamedTuple):
+    """What a key frame says: the previous frame's plane from it and, if measured, that frame's
+    distances; then the new frame's correlations with it, and which of them count."""
+
+    plane: Floats
+    before_mm: Floats | None
+    correlation: Floats
+    usable: Mask
 
 
 class Elevation:
@@ -44,28 +57,38 @@ class Elevation:
             fits, key=lambda fit: np.sum((np.abs(design @ fit.values) - distances_mm[usable]) ** 2)
         )
 
-    def signed_plane(
-        self, step_mm: Floats, usable: Mask, from_key_mm: Floats, to_key: Floats, key_usable: Mask
-    ) -> Fit:
-        """The step from the previous frame, which lay at the signed `from_key_mm` from a key frame.
+    def merit(self, key_plane: Floats) -> float:
+        """How well a key frame at that plane tells signs, from 0 to 1."""
+        return float(self._merits(self._design @ key_plane).mean())
 
-        `step_mm` are the distances to the previous frame, and `to_key` the key's correlations.
-        """
+    def signed_plane(self, step_mm: Floats, usable: Mask, key: KeyView) -> Fit:
+        """The step from the previous frame, whose patches lie `step_mm` from the new one's."""
+        expected_mm = self._design @ key.plane
+        side = np.where(expected_mm < 0, -1.0, 1.0)
+        # Measured distances share this speckle's quirks with the new ones, which cancels them.
+        before_mm = expected_mm if key.before_mm is None else side * key.before_mm
         probe_mm = np.maximum(step_mm, 0.05 * self._width_mm)
-        onward, back, here = (
-            self._correlation(from_key_mm + sign * probe_mm) for sign in (1, -1, 0)
-        )
+        onward, back = (self._correlation(before_mm + sign * probe_mm) for sign in (1, -1))
         slope = (onward - back) / (2 * probe_mm)
-        information = key_usable * usable * slope**2 / (1.02 - here**2)
         # Between the correlations that a step onward and a step back would give.
-        by_key = (to_key - (onward + back) / 2) * slope / (slope**2 + 1e-9)
-        rough = fit_weighted(self._design, by_key, information)
-        if self.in_widths(self._design @ rough.values) < _SHORTEST_DIRECT:
+        by_key = (key.correlation - (onward + back) / 2) * slope / (slope**2 + 1e-9)
+        # Weights that depended on the measured distances would bias the fit.
+        weights = key.usable * usable * self._merits(expected_mm) / self._width_mm**2
+        rough = fit_weighted(self._design, by_key, weights).values
+        if self.in_widths(self._design @ rough) < _SHORTEST_DIRECT:
             # Differences of distances add up to the distance from the key, so they do not drift.
-            change = np.sign(from_key_mm) * self.distances_mm(to_key) - from_key_mm
-            same_side = np.abs(from_key_mm) > 1.5 * probe_mm
-            return fit_weighted(self._design, np.where(same_side, change, by_key), information)
-        return self._direct(step_mm, usable, rough.values, by_key)
+            change = side * self.distances_mm(key.correlation) - before_mm
+            same_side = np.abs(before_mm) > 1.5 * probe_mm
+            return fit_weighted(self._design, np.where(same_side, change, by_key), weights)
+        fits = [self._direct(step_mm, usable, rough, by_key)]
+        if np.ptp(np.sign(self._design @ rough)) > 0:
+            level = np.copysign(np.median(step_mm[usable]), weights @ by_key)
+            fits.append(self._direct(step_mm, usable, np.array([level, 0, 0]), by_key))
+        return min(fits, key=lambda fit: fit.covariance[0, 0])
+
+    def _merits(self, distances_mm: Floats) -> Floats:
+        ratio = np.abs(distances_mm) / (_BEST_KEY * self._width_mm)
+        return (2 * ratio / (1 + ratio**2)) ** 4 + 1e-12
 
     def _direct(self, step_mm: Floats, usable: Mask, plane: Floats, by_key: Floats) -> Fit:
         for _ in range(2):

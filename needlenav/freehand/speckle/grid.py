@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import uniform_filter
+from scipy.special import expit
 
 from needlenav.arrays import Floats, Mask
 from needlenav.errors import Refusal
-from needlenav.freehand.speckle.echoes import TAPER_SAMPLES, Echo, Passband
+from needlenav.freehand.speckle.echoes import DEPTH_BANDS, TAPER_SAMPLES, Echo, Passband
 from needlenav.geometry.rigid import map_points, nearest_rotation, pose
 
 ROWS, COLUMNS = 7, 11
@@ -14,6 +16,8 @@ _BORDER_LINES = 3
 _CELL = (6, 5)
 """Rows and lines of the cells over which brightness is evened out."""
 _LEAST_SIGNAL_TO_NOISE = 2.0
+_USUAL_SPREAD, _REFLECTOR, _SOFT_EDGE = 0.3, 0.8, 0.15
+"""In log power above the neighbourhood: what speckle reaches, and what a reflector does."""
 
 
 def require_size(width: int, height: int) -> None:
@@ -71,6 +75,8 @@ class Grid:
         x = (self.line_x @ self._across).reshape(COLUMNS, -1).mean(axis=1)
         y = (self._down @ self.row_y).reshape(ROWS, -1).mean(axis=1)
         self.x, self.y = np.tile(x, ROWS), np.repeat(y, COLUMNS)
+        bands = np.linspace(-1, 1, 2 * DEPTH_BANDS + 1)[1::2] * self.inner_mm[1]
+        self._noise = np.interp(self._down @ self.row_y, bands, passband.noise_by_depth)[:, None]
         self.plane_design = np.column_stack([np.ones_like(self.x), self.y, -self.x])
         """Times (shift along z, turn about x, turn about y), the patches' elevations."""
 
@@ -99,9 +105,9 @@ class Grid:
         powers = self._power(first.signal), self._power(moved)
         mean, noise = (powers[0] + powers[1]) / 2, (first.noise + second.noise) / 2
         # Bright scatterers must not drown the speckle, nor may empty cells be lifted to its level.
-        softened = np.maximum(mean + 4 * noise, 1e-30)
-        weights = mean / softened / softened
-        total = self.patches(weights)
+        softened = np.maximum(mean + 4 * noise * self._noise, 1e-30)
+        weights = mean / softened / softened * _diffuse(softened)
+        total = self.patches(weights * self._noise)
         a = self.patches(weights * powers[0]) - first.noise * total
         b = self.patches(weights * powers[1]) - second.noise * total
         usable = np.minimum(a, b) > _LEAST_SIGNAL_TO_NOISE * noise * total
@@ -111,7 +117,7 @@ class Grid:
 
     def has_signal(self, echo: Echo) -> bool:
         power = self._power(echo.signal)
-        return bool(np.mean(power > (1 + _LEAST_SIGNAL_TO_NOISE) * echo.noise) > 0.2)
+        return bool(np.mean(power > (1 + _LEAST_SIGNAL_TO_NOISE) * echo.noise * self._noise) > 0.2)
 
     def contrast(self, echo: Echo) -> float:
         """The spread of log brightness at equal depth; least for fully developed speckle."""
@@ -128,6 +134,14 @@ class Grid:
     def _power(self, signal: Floats) -> Floats:
         pooled = self._down @ np.square(signal.view(np.float32))
         return ((pooled[:, ::2] + pooled[:, 1::2]) @ self._across).astype(float)
+
+
+def _diffuse(power: Floats) -> Floats:
+    """Near 0 for cells that outshine their neighbours: they hold a reflector, not speckle."""
+    level = np.log(power)
+    around = uniform_filter(level, (5, 3), mode="reflect")
+    around = uniform_filter(np.minimum(level, around + _USUAL_SPREAD), (5, 3), mode="reflect")
+    return expit((_REFLECTOR - (level - around)) / _SOFT_EDGE)
 
 
 def _pooling(positions: Floats, half_span: float, patches: int, cell_size: int) -> Floats:

@@ -10,7 +10,7 @@ from needlenav.errors import Refusal
 from needlenav.freehand.speckle.calibration import B_MODE_WARNING
 from needlenav.freehand.speckle.curves import Curves
 from needlenav.freehand.speckle.echoes import Echo, looks_like_rf
-from needlenav.freehand.speckle.elevation import Elevation
+from needlenav.freehand.speckle.elevation import Elevation, KeyView
 from needlenav.freehand.speckle.fitting import Fit
 from needlenav.freehand.speckle.grid import Grid, image_plane
 from needlenav.freehand.speckle.in_plane import LEAST_PATCHES, Match, Matcher
@@ -20,7 +20,7 @@ MIRROR = np.array([1.0, 1.0, -1.0, -1.0, -1.0, 1.0])
 """Times a motion, the other one that gives the very same images."""
 
 # Distances to key frames, in beam widths.
-_FIRST_KEY, _KEY_SPACING, _NEAREST_KEY, _BEST_KEY = 0.16, 0.3, 0.07, 0.55
+_FIRST_KEY, _KEY_SPACING, _NEAREST_KEY = 0.16, 0.3, 0.07
 _LONGEST_STEP = 1.0
 _KEYS = 4
 _ALIKE_WITHIN = 0.7
@@ -115,7 +115,7 @@ class SpeckleTracker:
         motion, covariance = np.zeros(6), np.zeros((6, 6))
         motion[IN_PLANE] = match.shift
         self._keys = [key for key in self._keys if self._overlaps(key, match)]
-        key = min(self._keys, key=lambda k: abs(np.log(self._reach(k) / _BEST_KEY)), default=None)
+        key = max(self._keys, key=self._merit, default=None)
         has_side = key is not None and self._reach(key) > _NEAREST_KEY
         if key is None:
             plane, to_key_mm = self._elevation.unsigned_plane(step_mm, match.usable), None
@@ -136,24 +136,24 @@ class SpeckleTracker:
     def _overlaps(self, key: _Key, match: Match) -> bool:
         return self._grid.overlap(key.motion[IN_PLANE] + match.shift).mean() > 0.7
 
+    def _merit(self, key: _Key) -> float:
+        return self._elevation.merit(key.motion[OUT_OF_PLANE])
+
     def _reach(self, key: _Key) -> float:
         """How far the previous frame lies from the key, in beam widths."""
         elevations = self._elevation.elevations_mm(key.motion[OUT_OF_PLANE])
-        return self._elevation.in_widths(elevations) + 1e-9
+        return self._elevation.in_widths(elevations)
 
     def _against_key(
         self, key: _Key, echo: Echo, match: Match, step_mm: Floats
     ) -> tuple[Fit, Floats]:
-        from_key_mm = self._elevation.elevations_mm(key.motion[OUT_OF_PLANE])
         is_short = self._elevation.in_widths(step_mm * match.usable) < _KEY_SPACING
         if is_short and key.distances_mm is None and self._previous is not None:
             before, _ = self._matcher.correlate(key.echo, self._previous, key.motion[IN_PLANE])
             key.distances_mm = self._elevation.distances_mm(before)
-        if key.distances_mm is not None:
-            # Measured distances share this speckle's quirks with the next ones, which cancel them.
-            from_key_mm = np.sign(from_key_mm) * key.distances_mm
         to_key, usable = self._matcher.correlate(key.echo, echo, _then(key.motion, match.shift))
-        plane = self._elevation.signed_plane(step_mm, match.usable, from_key_mm, to_key, usable)
+        view = KeyView(key.motion[OUT_OF_PLANE], key.distances_mm, to_key, usable)
+        plane = self._elevation.signed_plane(step_mm, match.usable, view)
         return plane, self._elevation.distances_mm(to_key)
 
     def _first_side(self, key: _Key, echo: Echo, match: Match) -> tuple[Fit, Floats]:
