@@ -11,7 +11,6 @@ from needlenav.distortion.dipole import SYMMETRIC, MetalField, dipole_field, tan
 from needlenav.distortion.fusion import Layout, in_own_axes, nudged
 from needlenav.distortion.rig import Rig
 from needlenav.distortion.warp import GaussianWarp
-from needlenav.geometry.rigid import skew
 
 Model = MetalField | GaussianWarp
 
@@ -20,14 +19,13 @@ FLAW_GROUPS = np.array([0, 0, 0, 1, 1, 1, 2, 3, 3, 3, 3, 3])
 
 _SETTLED_MM = 0.15
 _MOST_ROUNDS = 6
-_STEP_MM = 0.05
 
 
-def gain_columns(true: Floats, reported: Floats) -> Floats:
-    """(P, 6, 6): the misfit, on the tracker's axes, that each error in a sensor's gains causes."""
-    signals = true[:, :3, :3].swapaxes(1, 2) @ dipole_field(true[:, :3, 3])
-    felt = reported[:, None, :3, :3] @ SYMMETRIC @ signals[:, None]
-    return tangent(reported[:, :3, 3]) @ felt.reshape(-1, 6, 9).swapaxes(1, 2)
+def gain_columns(poses: Floats) -> Floats:
+    """(P, 9, 6): the change of field that each error in a sensor's gains amounts to."""
+    rotations = poses[:, :3, :3]
+    signals = rotations.swapaxes(1, 2) @ dipole_field(poses[:, :3, 3])
+    return (rotations[:, None] @ SYMMETRIC @ signals[:, None]).reshape(-1, 6, 9).swapaxes(1, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +38,7 @@ class Correction:
     def flaw_misfit(self, reported: Floats) -> Floats:
         """(..., n, 6) in their own axes, for sensors (..., n, 4, 4)."""
         flat = reported.reshape(-1, 4, 4)
-        columns = gain_columns(flat, flat).reshape(*reported.shape[:-2], 6, 6)
+        columns = (tangent(flat[:, :3, 3]) @ gain_columns(flat)).reshape(*reported.shape[:-2], 6, 6)
         return self.flaws[:, :6] + in_own_axes(
             (columns @ self.flaws[:, 6:, None])[..., 0], reported
         )
@@ -64,18 +62,3 @@ class Correction:
                 break
         left = misfit - step.dot(layout.motion.T)
         return tool, left.reshape(*reported.shape[:-2], 6)
-
-
-def field_slopes(model: MetalField, true: Floats, reported: Floats) -> tuple[Floats, Floats]:
-    """The misfit (P, 6), and its slope (P, 6, 6) as the true pose moves on the tracker's axes."""
-    places = true[:, None, :3, 3] + _STEP_MM * np.eye(4)[:, 1:]
-    points = places.reshape(-1, 3)
-    fields = (dipole_field(points) + model.sources.total(points, model.weights)).reshape(
-        -1, 4, 3, 3
-    )
-    here = fields[:, :1]
-    changes = np.concatenate([here, (fields[:, 1:] - here) / _STEP_MM, -skew(np.eye(3)) @ here], 1)
-    felt = (reported[:, :3, :3] @ true[:, :3, :3].swapaxes(1, 2))[:, None] @ changes
-    felt[:, 0] -= dipole_field(reported[:, :3, 3])
-    both = tangent(reported[:, :3, 3]) @ felt.reshape(-1, 7, 9).swapaxes(1, 2)
-    return both[:, :, 0], both[:, :, 1:]

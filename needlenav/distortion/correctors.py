@@ -18,6 +18,7 @@ from needlenav.distortion.rig import Rig
 from needlenav.geometry.rigid import invert
 
 _STALE_S = 1.0
+_YOUNG_KEYFRAMES = 12
 _LONGEST_CORRECTION_MM = 80.0
 
 
@@ -100,4 +101,7 @@ class FieldMap:
         if not plausible(frame, tool, self._rig):
             self._offset = np.eye(4)
             return None
-        return Applied(tool, survey.sigma_mm, left)
+        # The first keyframes cannot yet show how far the distortion extends.
+        youth = math.exp(-len(survey.keyframes) / _YOUNG_KEYFRAMES)
+        size_mm = float(np.linalg.norm(self._offset[:3, 3]))
+        return Applied(tool, math.hypot(survey.sigma_mm, youth * size_mm), left)

@@ -137,14 +137,16 @@ class MetalField:
 
     def misfit(self, true: Floats, reported: Floats) -> Floats:
         """(P, 6): what the tracker would report of true poses (P, 4, 4), less what it did."""
-        true_mm = true[:, :3, 3]
-        field = dipole_field(true_mm) + self.sources.total(true_mm, self.weights)
-        return field_misfit(field, true, reported)
+        count = len(true)
+        true_mm, reported_mm = true[:, :3, 3], reported[:, :3, 3]
+        primary = dipole_field(np.concatenate([true_mm, reported_mm]))
+        field = primary[:count] + self.sources.total(true_mm, self.weights)
+        turn = reported[:, :3, :3] @ true[:, :3, :3].swapaxes(1, 2)
+        # This is zero exactly when the report is the tracker's best fit.
+        return (tangent(reported_mm) @ (turn @ field - primary[count:]).reshape(-1, 9, 1))[..., 0]
 
 
-def field_misfit(field: Floats, true: Floats, reported: Floats) -> Floats:
-    """(P, 6) for a field (P, 3, 3). It is zero exactly when the report is the best fit."""
-    reported_mm = reported[:, :3, 3]
-    turn = reported[:, :3, :3] @ true[:, :3, :3].swapaxes(1, 2)
-    excess = turn @ field - dipole_field(reported_mm)
-    return (tangent(reported_mm) @ excess.reshape(-1, 9, 1))[..., 0]
+def felt_by(true: Floats, reported: Floats) -> Floats:
+    """(P, 6, 9): the misfit that a change of field at true poses (P, 4, 4) causes."""
+    back = true[:, :3, :3] @ reported[:, :3, :3].swapaxes(1, 2)
+    return (back[:, None] @ tangent(reported[:, :3, 3]).reshape(-1, 6, 3, 3)).reshape(-1, 6, 9)

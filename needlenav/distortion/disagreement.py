@@ -16,7 +16,8 @@ WARNING_MM = 0.5
 
 _MEMORY_S = 0.15
 _USUAL_FLAWS_MM = 0.2
-_DISTORTION_SCALE_MM = 80.0
+_CLOSE_MM = 1.0
+_DISTORTION_SCALE_MM = 100.0
 """Distortion changes by its own size over about this distance; a rig sees only the change."""
 _WRONG_MOUNT_MM, _WRONG_MOUNT_DEG = 4.0, 6.0
 _REMEDY = (
@@ -54,7 +55,10 @@ class Excess:
         """The tool's likely error, where up to `flaws_mm` of the disagreement is the rig's own."""
         gain = max(_DISTORTION_SCALE_MM / self._radius_mm, 1.0)
         size_mm = self.size_mm
-        error_mm = math.hypot(min(size_mm, flaws_mm), gain * max(size_mm - flaws_mm, 0.0))
+        beyond_mm = max(size_mm - flaws_mm, 0.0)
+        # Much disagreement means metal close by, whose distortion changes over a short distance.
+        distortion_mm = beyond_mm + (gain - 1) * beyond_mm / math.hypot(1, beyond_mm / _CLOSE_MM)
+        error_mm = math.hypot(min(size_mm, flaws_mm), distortion_mm)
         # An origin far from the sensors feels their turns too.
         leverage = frame.layout.covariance.trace() * sum(frame.pattern.present) / 3
         return error_mm * math.sqrt(max(leverage, 1.0))

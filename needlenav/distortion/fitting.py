@@ -1,4 +1,4 @@
-"""Fitting one kind of map to keyframes, with each keyframe's unknown pose eliminated.
+"""Fitting one kind of map to keyframes, and keeping it up to date between fits.
 
 Long work is a generator that yields its cost, counted from array sizes in nominal milliseconds.
 """
@@ -6,7 +6,7 @@ Long work is a generator that yields its cost, counted from array sizes in nomin
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,115 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from needlenav.arrays import Floats
-from needlenav.distortion.correction import FLAW_GROUPS, Correction, field_slopes, gain_columns
-from needlenav.distortion.dipole import MetalField
+from needlenav.distortion.correction import FLAW_GROUPS, Correction
 from needlenav.distortion.evidence import Normal, Posterior, learned_variance, posterior_of
-from needlenav.distortion.fusion import Layout, layout_of, nudged
 from needlenav.distortion.keyframes import Keyframe
-from needlenav.distortion.metal import MetalBasis
 from needlenav.distortion.rig import Rig
-from needlenav.distortion.warp import WarpBasis
-from needlenav.geometry.rigid import pose
-
-Basis = MetalBasis | WarpBasis
+from needlenav.distortion.rows import Basis, chunks, linearise
 
 USUAL_FLAWS = np.square([0.1, math.radians(0.1), 6e-4, 4e-4])
 _CHUNK = 40
 _SURPRISING = 2.0
-
-
-class Rows(NamedTuple):
-    """For N keyframes of one pattern: `design` (N, m, C) @ weights should be `observed` (N, m).
-
-    `shift` (N, 3, C) is how the weights move the tool, where that was asked for.
-    """
-
-    keyframes: list[Keyframe]
-    design: Floats
-    observed: Floats
-    shift: Floats
-
-
-def chunks(keyframes: list[Keyframe], size: int) -> Iterator[list[Keyframe]]:
-    groups: dict[object, list[Keyframe]] = {}
-    for keyframe in keyframes:
-        groups.setdefault(keyframe.pattern, []).append(keyframe)
-    for group in groups.values():
-        for start in range(0, len(group), size):
-            yield group[start : start + size]
-
-
-def sigmas_mm(keyframes: list[Keyframe]) -> Floats:
-    return np.array([keyframe.sigma_mm * keyframe.doubt for keyframe in keyframes])
-
-
-def linearise(
-    rig: Rig,
-    keyframes: list[Keyframe],
-    lever_mm: float,
-    basis: Basis,
-    about: Correction | None,
-    with_shift: bool = False,
-) -> Rows:
-    """Rows for keyframes of one pattern, at the poses that the map `about` gives them."""
-    layout = layout_of(rig, keyframes[0].pattern, lever_mm)
-    reported = np.array([keyframe.reported for keyframe in keyframes])
-    flat, count = reported.reshape(-1, 4, 4), len(keyframes)
-    to_own = np.zeros((count, len(rig), 6, 6))
-    to_own[..., :3, :3] = to_own[..., 3:, 3:] = reported[..., :3, :3].swapaxes(2, 3)
-    tools = np.array([keyframe.raw for keyframe in keyframes])
-    if about is not None and isinstance(about.model, MetalField):
-        tools, to_own, gains = _newton_step(rig, keyframes, layout, about, flat, to_own)
-        true, seen = (tools[:, None] @ rig.sensor_to_tool).reshape(-1, 4, 4), flat
-    else:
-        true = seen = (tools[:, None] @ rig.sensor_to_tool).reshape(-1, 4, 4)
-        # Columns that held the reports' noise would be rewarded for shrinking all of space.
-        if about is not None:
-            seen = nudged(flat, about.apply(rig, layout, tools, reported)[1].reshape(-1, 6))
-        gains = gain_columns(seen, seen).reshape(count, len(rig), 6, 6)
-
-    rows = layout.constraints / sigmas_mm(keyframes)[:, None, None]
-    used = rows.shape[1]
-    if with_shift:
-        rows = np.concatenate([rows, np.tile(layout.gain[:3], (count, 1, 1))], axis=1)
-    mounts = rows.reshape(count, -1, len(rig), 6).swapaxes(1, 2)
-    operator = mounts @ to_own
-    flaw_part = np.concatenate([mounts, operator @ gains], axis=3)
-    flaw_part = flaw_part.swapaxes(1, 2).reshape(count, rows.shape[1], -1)
-    operator = operator.swapaxes(1, 2)
-    design = np.concatenate([flaw_part, basis.columns(operator, true, seen)], axis=2)
-    blank = basis.blank_misfit(true, flat).reshape(count, -1, 1)
-    observed = -(operator.reshape(count, rows.shape[1], -1) @ blank)[:, :used, 0]
-    return Rows(keyframes, design[:, :used], observed, design[:, used:])
-
-
-def _newton_step(
-    rig: Rig,
-    keyframes: list[Keyframe],
-    layout: Layout,
-    about: Correction,
-    reported: Floats,
-    to_own: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    """Better poses, and `to_own` with the distortion's own gradient divided out of a misfit."""
-    assert isinstance(about.model, MetalField)
-    tools = np.array([keyframe.tool for keyframe in keyframes])
-    true = (tools[:, None] @ rig.sensor_to_tool).reshape(-1, 4, 4)
-    misfit, slopes = field_slopes(about.model, true, reported)
-    gains = gain_columns(true, reported).reshape(to_own.shape)
-    # Where a map folds over, its slope is no guide.
-    folded = ~(np.abs(np.linalg.det(slopes) - 1.6) < 1.3)
-    slopes[folded] = np.eye(6)
-    to_own = to_own @ np.linalg.inv(slopes).reshape(to_own.shape)
-    if not keyframes[0].pattern.docked:
-        misfit = misfit.reshape(len(tools), -1, 6, 1) + gains @ about.flaws[:, 6:, None]
-        misfit = (to_own @ misfit)[..., 0] + about.flaws[:, :6]
-        steps = misfit.reshape(len(tools), -1).dot(layout.gain.T)
-        steps *= 15 / np.maximum(np.linalg.norm(steps[:, :3], axis=1, keepdims=True), 15)
-        tools = nudged(tools, -steps)
-        for keyframe, tool in zip(keyframes, tools, strict=True):
-            keyframe.tool = tool
-    return tools, to_own, gains
 
 
 class Surprise(NamedTuple):
@@ -177,10 +77,9 @@ class Fit:
 
     def sigmas_mm(self, points_mm: Floats) -> Floats:
         """How uncertain the map alone is at reported positions (P, 3)."""
-        poses, size = pose(None, points_mm), self.basis.size
-        shifts = np.tile(np.eye(6)[:3, None], (len(poses), 1, 1, 1))
-        columns = self.basis.columns(shifts, poses, poses)[..., :size].reshape(-1, size)
-        variances = (columns.dot(self.covariance[-size:, -size:]) * columns).reshape(len(poses), -1)
+        size = self.basis.size
+        columns = self.basis.shifts(points_mm)[..., :size].reshape(-1, size)
+        variances = (columns.dot(self.covariance[-size:, -size:]) * columns).reshape(-1, 3)
         return self.basis.caution * np.sqrt(np.maximum(variances.sum(axis=1), 0.0))
 
 
@@ -191,6 +90,10 @@ class Outcome(NamedTuple):
     posterior: Posterior
     normal: Normal
     residuals: list[tuple[Keyframe, float]]
+
+    @property
+    def evidence(self) -> float:
+        return self.posterior.log_evidence - self.fit.basis.search_nats
 
 
 def fit_map(

@@ -21,6 +21,8 @@ from needlenav.distortion.fusion import (
 from needlenav.distortion.identification_model import SensorErrors, rig_discrepancy_mm
 from needlenav.distortion.motion import Jitter
 from needlenav.distortion.rig import Rig, is_rigid
+from needlenav.geometry.rigid import invert, pose
+from needlenav.geometry.series import LONGEST_BRIDGE_S, SAME_TIME_S, PoseSeries
 
 _NOISE_DOUBLES_AT_MM = 280.0
 _WILD_RAD = math.radians(20)
@@ -48,10 +50,39 @@ class RigFrame:
     stray: int | None = None
 
 
+class Carrier:
+    """Joins sensors that the tracker reports in turn, each at a time of its own."""
+
+    def __init__(self, count: int) -> None:
+        self._last: list[tuple[float, Floats]] = [(-math.inf, np.eye(4))] * count
+
+    def complete(
+        self, time_s: float, reported: Floats, present: Mask, rolls: Mask
+    ) -> tuple[Floats, Mask]:
+        """Add each sensor that was seen since the lead's last sample, moved as the lead has."""
+        last, lead = self._last, int(present.argmax())
+        self._last = [(time_s, reported[i]) if here else last[i] for i, here in enumerate(present)]
+        before_s, before = last[lead]
+        if present.all() or not 0 < time_s - before_s <= LONGEST_BRIDGE_S:
+            return reported, present
+        joined, present = reported.copy(), present.copy()
+        for index in np.flatnonzero(~present):
+            seen_s, seen = last[index]
+            if before_s + SAME_TIME_S < seen_s <= time_s:
+                path = PoseSeries.of([0.0, 0.1], [before, reported[lead]])
+                then = path.at([0.1 * (seen_s - before_s) / (time_s - before_s)]).matrices[0]
+                # Without its roll, the lead says only how far the tool has gone.
+                moved = pose(None, (reported[lead] - then)[:3, 3])
+                joined[index] = (reported[lead] @ invert(then) if rolls[lead] else moved) @ seen
+                present[index] = True
+        return joined, present
+
+
 class FrameReader:
     def __init__(self, rig: Rig, errors: SensorErrors | None) -> None:
         self._rig, self._errors = rig, errors
         self._jitter = Jitter()
+        self._carrier = Carrier(len(rig))
         self._rolls = np.zeros(len(rig), bool)
         self._pattern: Pattern | None = None
         places = rig.sensor_to_tool[:, :3, 3]
@@ -73,6 +104,7 @@ class FrameReader:
         self._rolls |= present & (np.abs(reported[:, 1, 0] - reported[:, 0, 1]) > 3e-6)
         if self._errors is not None:
             reported = self._errors.unbiased(reported)
+        reported, present = self._carrier.complete(time_s, reported, present, self._rolls)
         sigmas_mm = self._sigmas_mm(reported, present, quality)
         frame = self._fused(time_s, reported, present, sigmas_mm)
         if frame.wild and present.sum() > 2:

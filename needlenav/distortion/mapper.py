@@ -6,6 +6,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 
+from needlenav.distortion.fitting import Surprise
 from needlenav.distortion.keyframes import Keyframe
 from needlenav.distortion.metal import Surroundings
 from needlenav.distortion.rig import Rig
@@ -14,13 +15,16 @@ from needlenav.distortion.survey import Survey
 _CAPACITY = 260
 _WORK_PER_S = 70.0
 _MOST_WORK_PER_FRAME = 2.0
-_ALARM = 7.0
-_SWITCH_NATS, _SETTLED_NATS = 12.0, 60.0
-_RIVALRY_KEYFRAMES = 50
+_USUAL_SURPRISE, _ALARM = 2.0, 9.0
+_MOST_NATS = 15.0
+_PATIENCE_KEYFRAMES = 150
+_SWITCH_NATS, _SETTLED_NATS = 25.0, 150.0
+_RIVALRY_KEYFRAMES = 60
+_CALM_KEYFRAMES = 10
 
 
 class Mapper:
-    """Refits advance by counted work, never by the clock, so a recording always gives one result."""
+    """Refits advance by counted work, never by the clock, so that results repeat."""
 
     def __init__(self, rig: Rig) -> None:
         self._rig = rig
@@ -29,7 +33,7 @@ class Mapper:
         self._young: Survey | None = None
         self._young_leads = False
         self._lead_nats = 0.0
-        self._compared = 0
+        self._compared = self._calm = 0
         self._alarm = 0.0
         self._suspects: deque[Keyframe] = deque(maxlen=30)
         self._job: Iterator[float] | None = None
@@ -53,12 +57,14 @@ class Mapper:
             self._old = Survey(self._rig, self._around, _CAPACITY)
         self._around.visit(keyframe.reported[:, :3, 3])
         old = self._old.add(keyframe)
-        if old is None:
-            return
-        if self._young is None:
+        if self._young is not None:
+            self._compare(old, self._young.add(keyframe))
+        elif old is not None:
             self._watch(keyframe, old.size2)
-        elif young := self._young.add(keyframe):
-            self._compare(young.log_likelihood - old.log_likelihood)
+        elif self._old.baffled and len(self._old.keyframes) >= _PATIENCE_KEYFRAMES:
+            # Metal that was on the move may since have come to rest.
+            self._old = self._old.successor(_CAPACITY)
+            self._old_since_s = self.changed_at_s = keyframe.time_s
 
     def work(self, step_s: float) -> None:
         self._credit = min(self._credit, 0.0) + min(_WORK_PER_S * abs(step_s), _MOST_WORK_PER_FRAME)
@@ -76,7 +82,7 @@ class Mapper:
     def _watch(self, keyframe: Keyframe, size2: float) -> None:
         """Start a rival from the first of a run of surprising keyframes."""
         assert self._old is not None
-        self._alarm = max(self._alarm + min(size2, 6.0) - 2.0, 0.0)
+        self._alarm = max(self._alarm + min(size2, 6.0) - _USUAL_SURPRISE, 0.0)
         if not self._alarm:
             self._suspects.clear()
             return
@@ -86,16 +92,25 @@ class Mapper:
             self._young_since_s = self._suspects[0].time_s
             for suspect in self._suspects:
                 self._young.add(suspect)
-            self._lead_nats, self._compared = 0.0, 0
+            self._lead_nats, self._compared, self._calm = 0.0, 0, 0
 
-    def _compare(self, nats: float) -> None:
+    def _compare(self, old: Surprise | None, young: Surprise | None) -> None:
         """Follow whichever survey has lately foreseen the keyframes better."""
+        assert self._old is not None and self._young is not None
         self._compared += 1
-        self._lead_nats = 0.95 * self._lead_nats + min(max(nats, -15.0), 15.0)
+        if old and young:
+            nats = min(max(young.log_likelihood - old.log_likelihood, -_MOST_NATS), _MOST_NATS)
+            self._lead_nats = 0.95 * self._lead_nats + nats
+            self._calm = self._calm + 1 if old.size2 < _USUAL_SURPRISE else 0
         if abs(self._lead_nats) > _SWITCH_NATS:
             self._young_leads = self._lead_nats > 0
+        if self._old.baffled != self._young.baffled:
+            self._young_leads = self._old.baffled
         self.changed_at_s = self._young_since_s if self._young_leads else self._old_since_s
-        if self._lead_nats < -_SETTLED_NATS or self._compared >= _RIVALRY_KEYFRAMES:
+        false_alarm = (
+            not self._young_leads and self._lead_nats < 0 and self._calm >= _CALM_KEYFRAMES
+        )
+        if false_alarm or self._lead_nats > _SETTLED_NATS or self._compared >= _RIVALRY_KEYFRAMES:
             self._old, self._old_since_s = self.survey, self.changed_at_s
             self._young, self._young_leads, self._alarm = None, False, 0.0
             self._suspects.clear()

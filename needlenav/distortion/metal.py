@@ -11,13 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from needlenav.arrays import Floats, Ints
+from needlenav.arrays import Floats, Ints, Mask
 from needlenav.distortion.dipole import (
     SYMMETRIC,
     MetalField,
     Sources,
     dipole_field,
-    field_misfit,
     tangent,
 )
 from needlenav.distortion.evidence import Normal, Posterior, learned_variance
@@ -26,7 +25,7 @@ _POOL = 30_000
 _POOL_REACH_MM = 560.0
 _SITES = 180
 _SITE_CLEARANCE_MM = 50.0
-_TRANSMITTER_CLEARANCE_MM = 80.0
+_TRANSMITTER_CLEARANCE_MM = 70.0
 _OBJECT_CLEARANCE_MM = 25.0
 _MOST_OBJECTS = 10
 _TRIALS = 24
@@ -34,7 +33,9 @@ _STEP_MM = 0.05
 _USUAL_VARIANCE = 1.0
 _SHAPE = np.array([1.0, 0.4, 0.4, 0.4, 0.4, 0.4])
 """The spread of a polarisability's terms: most metal is magnetised much alike in each direction."""
-_ADMIT_NATS, _KEEP_NATS = 5.0, 1.0
+_ADMIT_NATS, _KEEP_NATS, _URGENT_NATS = 6.0, 2.0, 15.0
+_SEARCH_NATS = 3.0
+"""The evidence that an object owes for having been placed and sized to suit the data."""
 _ALPHA, _BETA, _DENS, _BELIEF, _NEAR, _SITESHAPE, _DQ = 2.0, 1.5, 3.0, 1.0, 0.6, 0.7, 0.15
 
 
@@ -45,7 +46,7 @@ class Surroundings:
         # Any first part of this sequence fills the cube evenly (Roberts's R3).
         steps = 1.2207440846057596 ** -np.arange(1.0, 4.0)
         places = centre_mm + _POOL_REACH_MM * (2 * (np.arange(_POOL)[:, None] * steps % 1) - 1)
-        self.places_mm = places[np.linalg.norm(places, axis=1) > _TRANSMITTER_CLEARANCE_MM]
+        self.places_mm = places[_clear_of_transmitter(places)]
         self.clearance_mm = np.full(len(self.places_mm), np.inf)
         self._visited_mm = np.full((1, 3), np.inf)
         terms = np.random.default_rng(0).normal(size=(len(self.places_mm), 6))
@@ -65,6 +66,11 @@ class Surroundings:
         rank = np.arange(20, 20 + len(clearance)) * clearance * clearance * clearance ** (_DENS - 2)
         rank[clearance < _SITE_CLEARANCE_MM] = np.inf
         return np.sort(np.argpartition(rank, count)[:count])
+
+
+def _clear_of_transmitter(places_mm: Floats) -> Mask:
+    """A source any closer could stand in for the transmitter, and so move all of space."""
+    return np.linalg.norm(places_mm, axis=1) > _TRANSMITTER_CLEARANCE_MM
 
 
 def _unit_size(places_mm: Floats, clearance_mm: Floats) -> Floats:
@@ -87,6 +93,7 @@ class Findings:
     objects_mm: Floats
     terms: Floats
     leads_mm: Floats
+    unsettled: bool = False
 
     @classmethod
     def none(cls) -> Findings:
@@ -108,7 +115,7 @@ class MetalBasis:
         chosen = around.sites(min(_SITES, 90 + len(visited_mm)))
         sites, site_room = around.places_mm[chosen], around.clearance_mm[chosen]
         room = cdist(before.objects_mm, visited_mm).min(axis=1)
-        clear = room > _OBJECT_CLEARANCE_MM
+        clear = (room > _OBJECT_CLEARANCE_MM) & _clear_of_transmitter(before.objects_mm)
         self._objects_mm, self._room_mm = before.objects_mm[clear], room[clear]
         self._terms = before.terms[clear]
         self._sites_mm, self._reach2 = sites, 2 * np.square(_NEAR * site_room)[:, None]
@@ -125,6 +132,7 @@ class MetalBasis:
         )
         self.trials = len(self._trials_mm)
         self.size = len(sites) + 9 * len(self._objects_mm)
+        self.search_nats = _SEARCH_NATS * len(self._objects_mm)
         self.cost = len(self._sources.positions_mm)
         self._site_variances = self._local_variances(
             before.sites_mm, before.squares, before.determined
@@ -149,15 +157,14 @@ class MetalBasis:
         moves = np.repeat(np.square(_DQ * self._room_mm), 3)
         return np.concatenate([self._site_variances, objects, moves])
 
-    def blank_misfit(self, true: Floats, reported: Floats) -> Floats:
-        return field_misfit(dipole_field(true[:, :3, 3]), true, reported)
+    def shifts(self, points_mm: Floats) -> Floats:
+        """(P, 3, C): how each weight moves a reported position."""
+        return self.columns(tangent(points_mm)[:, None, :3], points_mm)
 
-    def columns(self, operator: Floats, true: Floats, reported: Floats) -> Floats:
-        count, rows, sensors, _ = operator.shape
-        back = true[:, :3, :3] @ reported[:, :3, :3].swapaxes(1, 2)
-        felt = back[:, None] @ tangent(reported[:, :3, 3]).reshape(-1, 6, 3, 3)
-        felt = operator.swapaxes(1, 2) @ felt.reshape(count, sensors, 6, 9)
-        fields = self._sources.each(true[:, :3, 3]).reshape(count, 9 * sensors, -1)
+    def columns(self, felt: Floats, true_mm: Floats) -> Floats:
+        """(N, m, C), for rows that feel the field at each of n sensors by `felt` (N, n, m, 9)."""
+        count, sensors, rows, _ = felt.shape
+        fields = self._sources.each(true_mm).reshape(count, 9 * sensors, -1)
         each = felt.swapaxes(1, 2).reshape(count, rows, -1) @ fields
         moves = 3 * len(self._objects_mm)
         still, nudged = self.size - moves, self.size - moves + self.trials
@@ -208,10 +215,13 @@ class MetalBasis:
         if self.trials and gains[best[0]] > _ADMIT_NATS and len(objects) < _MOST_OBJECTS:
             objects = np.vstack([objects, self._trials_mm[best[0]]])
             terms = np.vstack([terms, sizes[best[0]] * np.eye(6)[0]])
+        unsettled = gains.max(initial=0.0) > _URGENT_NATS or bool(
+            (worth[(length > 0.5 * longest)[:, 0]] > _URGENT_NATS).any()
+        )
         strongest = np.argsort(-sites * sites / np.median(self._site_variances))[:4]
         leads = np.vstack([self._trials_mm[best], self._sites_mm[strongest], worst_mm])
         known = self._split(found.determined)[0]
-        return Findings(self._sites_mm, sites * sites, known, objects, terms, leads)
+        return Findings(self._sites_mm, sites * sites, known, objects, terms, leads, unsettled)
 
     def _worth_nats(self, found: Posterior) -> Floats:
         """The evidence that each object's removal would lose (the Savage-Dickey ratio)."""
@@ -247,7 +257,7 @@ def _trial_places(
     scatter = np.where(room < _OBJECT_CLEARANCE_MM, 40.0, 0.3 * room)
     places = (leads_mm + scatter * rng.normal(size=(8, *leads_mm.shape))).reshape(-1, 3)
     room = cdist(places, visited_mm).min(axis=1)
-    clear = (room > 1.4 * _OBJECT_CLEARANCE_MM) & (np.linalg.norm(places, axis=1) > 50.0)
+    clear = (room > 1.4 * _OBJECT_CLEARANCE_MM) & _clear_of_transmitter(places)
     return places[clear][:_TRIALS], room[clear][:_TRIALS]
 
 

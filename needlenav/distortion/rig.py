@@ -21,8 +21,6 @@ log = logging.getLogger(__name__)
 
 _SENSOR = re.compile(r"Sensor\d{1,4}")
 _MOST_SENSORS = 8
-_SAME_FRAME_S = 0.002
-"""Some servers stamp the sensors of one measurement a little apart."""
 
 
 class Readings(NamedTuple):
@@ -98,7 +96,7 @@ class Rig:
             if name in absent:
                 continue
             series = resolve_series(name, recording.poses, links, times, causal=True)
-            series = series.held(times, _SAME_FRAME_S)
+            series = series.held(times, 0.0)
             matrices[:, index], valid[:, index] = series.matrices, series.valid
             if series.quality is not None:
                 quality[:, index] = series.quality

@@ -196,9 +196,10 @@ class RigTracker:
         return saved if self._saved_leads else live
 
     def _state(self, applied: Applied | None) -> str:
-        if self._field and self._field.mapper.remapping and not self._saved_leads:
-            return "remapping"
-        return "corrected" if applied else "uncorrected"
+        if applied is None:
+            return "uncorrected"
+        moved = self._field and self._field.mapper.remapping and not self._saved_leads
+        return "remapping" if moved else "corrected"
 
     def _warning(self, frame: RigFrame, applied: Applied | None, excess: Excess) -> str:
         if frame.stray is not None:

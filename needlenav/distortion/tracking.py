@@ -25,7 +25,7 @@ from needlenav.progress import Progress, counted, part, silent
 
 METHODS = (*LIVE_METHODS, "batch")
 
-_CHECKED_FRAMES = 200
+_CHECKED_RUNS, _RUN = 40, 8
 _NOTABLE_SHARE = 0.01
 _LONGEST_DOCK_MISS_MM = 40.0
 
@@ -84,9 +84,17 @@ def _frames(readings: Readings, reader: FrameReader, rows: Sequence[int]) -> dic
 def _require_match(
     readings: Readings, rig: Rig, errors: SensorErrors | None, start_map: DistortionMap | None
 ) -> None:
+    seen = np.flatnonzero(readings.valid.any(axis=1))
     together = np.flatnonzero(readings.valid.sum(axis=1) > 1)
-    rows = together[:: len(together) // _CHECKED_FRAMES + 1].tolist()
-    frames = list(_frames(readings, FrameReader(rig, errors), rows).values())
+    rows = together if len(together) else seen
+    # Runs of neighbours, so that sensors that are reported in turn can be joined.
+    runs = np.array_split(rows, max(len(rows) // _RUN, 1))
+    frames = [
+        frame
+        for run in runs[:: len(runs) // _CHECKED_RUNS + 1]
+        for frame in _frames(readings, FrameReader(rig, errors), run.tolist()).values()
+        if sum(frame.pattern.present) > 1
+    ]
     if frames:
         require_match(rig, frames)
     elif start_map is None and readings.valid.any():

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from needlenav.arrays import Floats
 from needlenav.distortion.evidence import Posterior, learned_variance
 from needlenav.distortion.fusion import plain_misfit
+from needlenav.geometry.rigid import pose
 
 _WIDTH_MM = 110.0
 _MOST_CENTRES = 44
@@ -49,6 +50,7 @@ class WarpBasis:
 
     physical = False
     trials = 0
+    search_nats = 0.0
     caution = 1.8
 
     def __init__(self, visited_mm: Floats, before: WarpBasis | None) -> None:
@@ -62,14 +64,21 @@ class WarpBasis:
     def variances(self) -> Floats:
         return np.repeat(self._amplitudes2, self.size // 2)
 
-    def blank_misfit(self, true: Floats, reported: Floats) -> Floats:
-        return plain_misfit(true, reported)
+    def shifts(self, points_mm: Floats) -> Floats:
+        """(P, 3, C): how each weight moves a reported position."""
+        return self.columns(
+            np.tile(np.eye(6)[:3], (len(points_mm), 1, 1, 1)), pose(None, points_mm)
+        )
 
-    def columns(self, operator: Floats, true: Floats, reported: Floats) -> Floats:
-        count, rows, sensors, _ = operator.shape
+    def columns(self, rows: Floats, reported: Floats) -> Floats:
+        """(N, m, C), for `rows` (N, n, m, 6) on the own axes of sensors (N n, 4, 4)."""
+        count, sensors, height, _ = rows.shape
+        back = reported[:, :3, :3].swapaxes(1, 2).reshape(count, sensors, 3, 3)
+        turned = (rows.reshape(count, sensors, -1, 3) @ back).reshape(count, sensors, -1)
         shapes = bumps(reported[:, :3, 3], self._centres_mm, _WIDTH_MM).dot(self._modes)
-        each = operator.swapaxes(2, 3).reshape(count, -1, sensors)
-        return (each @ shapes.reshape(count, sensors, -1)).reshape(count, rows, -1)
+        return (turned.swapaxes(1, 2) @ shapes.reshape(count, sensors, -1)).reshape(
+            count, height, -1
+        )
 
     def learn(self, found: Posterior) -> None:
         squares = np.square(found.mean[-self.size :]).reshape(2, -1).sum(axis=1)

@@ -1,0 +1,97 @@
+"""Whether a fitted map may be used. A wrong map is far worse than none, so doubt means no."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from needlenav.distortion.evidence import quirk_evidence
+from needlenav.distortion.fitting import Outcome, flaws_alone
+from needlenav.distortion.fusion import in_own_axes, layout_of, plain_misfit
+from needlenav.distortion.keyframes import Keyframe
+from needlenav.distortion.rig import Rig
+from needlenav.distortion.rows import chunks, sigmas_mm
+
+_FIELD_NATS, _WARP_NATS, _DECISIVE_NATS = 6.0, 30.0, 80.0
+_NATS_PER_ROW = 0.02
+_AT_THE_JITTER = 2.0
+"""A noise variance up to this many times the jitter's leaves nothing to explain."""
+_SHARE_UNEXPLAINED = 0.1
+_LARGEST_RESIDUAL_MM = 0.2
+_TURN_AS_MM = 60.0
+_QUIRK_GROUP = 160
+
+
+class Verdict(NamedTuple):
+    """`baffled` means that the sensors disagree in a way that no map accounts for.
+
+    `scale2` is the noise scale of the map that was judged.
+    """
+
+    physical: bool = True
+    trusted: bool = False
+    decisive: bool = False
+    baffled: bool = False
+    scale2: float = 1.0
+
+
+def judge(
+    rig: Rig, keyframes: list[Keyframe], leader: Outcome, other: Outcome | None, before: Verdict
+) -> Generator[float, None, Verdict]:
+    """A map must explain the disagreement, and beat a flawed rig in a clean field, sensors with
+    quirks of their own and, if it is the bolder field map, the other map too."""
+    physical, scale2 = leader.fit.basis.physical, leader.fit.scale2
+    clean = flaws_alone(leader.normal, len(rig))
+    quirks = yield from _quirks(rig, keyframes)
+    # What is left above the jitter is correlated, and so counts for fewer observations.
+    temper = max(scale2 / 1.3, 1.0)
+    lead = (leader.evidence - other.evidence) / temper if other else math.inf
+    margin = (leader.evidence - max(clean.log_evidence, quirks)) / temper
+    margin = min(margin, lead) if physical else margin
+
+    needed = max(_FIELD_NATS if physical else _WARP_NATS, _NATS_PER_ROW * leader.normal.rows)
+    if before.baffled:
+        needed = max(needed, _DECISIVE_NATS / 2)
+    elif before.trusted and before.physical == physical:
+        needed /= 3
+    residual_mm = math.sqrt(scale2) * float(np.median(sigmas_mm(keyframes)))
+    explained = scale2 < _AT_THE_JITTER or (
+        scale2 < _SHARE_UNEXPLAINED * clean.next_scale2 and residual_mm < _LARGEST_RESIDUAL_MM
+    )
+    trusted = explained and margin > needed
+    decisive = trusted and min(margin, lead) > _DECISIVE_NATS
+    baffled = not trusted and (before.baffled or not explained or quirks > leader.evidence + 10)
+    DEBUG[:] = (
+        len(keyframes),
+        physical,
+        round(margin),
+        round(min(lead, 9999)),
+        round(leader.evidence - quirks),
+        round(scale2, 2),
+        round(clean.next_scale2, 1),
+        round(residual_mm, 2),
+        baffled,
+    )
+    return Verdict(physical, trusted, decisive, baffled, scale2)
+
+
+DEBUG: list[object] = []
+
+
+def _quirks(rig: Rig, keyframes: list[Keyframe]) -> Generator[float, None, float]:
+    ordered = sorted(keyframes, key=lambda keyframe: keyframe.time_s)
+    total = np.zeros(1)
+    for group in chunks(ordered, _QUIRK_GROUP):
+        reported = np.array([keyframe.reported for keyframe in group])
+        tools = np.array([keyframe.raw for keyframe in group])
+        misfit = plain_misfit(tools[:, None] @ rig.sensor_to_tool, reported)
+        constraints = layout_of(rig, group[0].pattern, ordered[-1].lever_mm).constraints
+        observed = in_own_axes(misfit, reported).reshape(len(group), -1).dot(constraints.T)
+        turns = _TURN_AS_MM * tools[:, :3, :3].reshape(-1, 9)
+        centres = reported[:, :, :3, 3].mean(axis=1)
+        total = total + quirk_evidence(np.hstack([turns, centres]), observed, sigmas_mm(group))
+        yield 1.0 + len(group) ** 2 / 3500
+    return float(total.max())
