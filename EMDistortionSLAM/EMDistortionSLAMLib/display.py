@@ -14,7 +14,7 @@ from needlenav.scene.feed import Feed
 
 _PATH_EVERY_S = 0.2
 _MAP_EVERY_S = 1.0
-_PATH_POINTS = 30
+_PATH_POINTS = 60
 
 
 class Display:
@@ -24,6 +24,7 @@ class Display:
         self._map: DistortionMap | None = correction.map
         self._steps: Iterator[None] = distortion.map_steps(self._scene, self._map)
         self._paths_at = self._round_at = -math.inf
+        self._in_view = False
 
     def update(self) -> None:
         tools, now = self._feed.monitor.tools, self._feed.now()
@@ -50,10 +51,14 @@ class Display:
 
     def _show_paths(self) -> None:
         recent = [estimate for _, estimate in self._correction.history.samples][-_PATH_POINTS:]
-        if recent:
+        if (latest := self._correction.estimate) and latest.valid:
+            recent.append(latest)
             raw = [estimate.raw_tool_to_tracker[:3, 3] for estimate in recent]
             corrected = [estimate.tool_to_tracker[:3, 3] for estimate in recent]
             distortion.write_paths(self._scene, raw, corrected)
+            if not self._in_view:
+                self._in_view = True
+                distortion.bring_into_view(self._scene, corrected[-1])
 
     def _plot_and_map(self) -> Iterator[None]:
         rows = [(t, e.disagreement_mm, e.residual_mm) for t, e in self._correction.history.samples]

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from EMDistortionSLAMLib.correction import Correction
 from EMDistortionSLAMLib.display import Display
-from EMDistortionSLAMLib.scenarios import CLEAN, SCENARIOS
+from EMDistortionSLAMLib.scenarios import CLEAN, SCENARIOS, STEEL
 from needlenav.distortion.identification import Identification, identify, sensor_names
 from needlenav.distortion.identification_live import RigCollector
 from needlenav.distortion.map import DistortionMap
@@ -115,10 +115,14 @@ class EMDistortionSLAMLogic(ModuleLogic[DistortionSettings]):
             self._map, self._map_simulated = distortion_stored.stored_map(node)
         return self._map
 
-    def collect_rig(self) -> None:
-        """After the countdown, collect until there is enough. Keep the tool away from metal."""
+    def leave_simulated_metal(self) -> None:
+        """Switch a simulator to the clean field that identification needs."""
         if self._simulated and self.feed.label != CLEAN:
             self.use_simulator(CLEAN)
+
+    def collect_rig(self) -> None:
+        """After the countdown, collect until there is enough. Keep the tool away from metal."""
+        self.leave_simulated_metal()
         self._will_collect = True
         try:
             self.start()
@@ -244,6 +248,8 @@ class EMDistortionSLAMLogic(ModuleLogic[DistortionSettings]):
         self._collected_simulated = self._simulated
 
     def _begin_mapping(self) -> None:
+        if self._simulated and self.rig is None:
+            self.use_simulator(STEEL)
         settings, rig = self.settings, self.rig
         if settings.method not in LIVE_METHODS:
             raise Refusal(
@@ -254,12 +260,13 @@ class EMDistortionSLAMLogic(ModuleLogic[DistortionSettings]):
         for name in others:
             if split_name(name)[1] != "Tracker":
                 raise Refusal(
-                    f"The map is in the tracker's frame, and {name} is not. Name the sensor's own transform, such as NeedleToTracker."
+                    f"The map is in the tracker's frame, and {name} is not. Name the sensor's own "
+                    "transform, such as NeedleToTracker."
                 )
         start_map = self._start_map(self._simulated)
         if rig is not None and self.sensors and not set(self.sensors) & set(rig.transform_names):
             raise Refusal(
-                f"The source has none of the rig's sensors ({', '.join(rig.names)}). Identify this rig."
+                f"The source has none of the rig's sensors ({', '.join(rig.names)}). Identify it."
             )
         if rig is None and (start_map is None or not others):
             raise Refusal(

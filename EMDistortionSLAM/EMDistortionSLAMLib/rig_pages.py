@@ -16,6 +16,10 @@ class SensorsPage(Page):
     def setup(self) -> None:
         self.bind_transform(self.ui.referenceBox, "reference")
 
+    def enter(self) -> None:
+        if not self.logic.feed.running:
+            self.logic.leave_simulated_metal()
+
     def refresh(self) -> None:
         names = [name.removesuffix("ToTracker") for name in self.logic.sensors]
         self.ui.sensorsLabel.text = ", ".join(names) or "none"

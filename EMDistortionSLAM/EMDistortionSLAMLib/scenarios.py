@@ -13,7 +13,7 @@ STEEL = "Sensor rig near steel"
 CLEAN = "Sensor rig in a clean field, with an optical tracker"
 
 _DURATION_S = 90.0
-_RATE_HZ = 40.0
+_RATE_HZ = 30.0
 
 
 @cache

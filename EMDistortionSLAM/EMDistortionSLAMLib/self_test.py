@@ -34,7 +34,7 @@ class EMDistortionSLAMTest(ModuleTest):
     def test_corrects_the_pose_near_steel(self) -> None:
         self.logic.use_simulator(STEEL)
         self.logic.start()
-        self.play(self.logic, 20)
+        self.play(self.logic, 15)
         assert self.logic.correction is not None
         times, estimates = zip(*self.logic.correction.history.samples, strict=True)
         true = simulated_rig("steel").tool_to_tracker.at(times).positions

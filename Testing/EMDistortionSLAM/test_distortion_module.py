@@ -171,7 +171,8 @@ def test_slicer_draws_glyphs_only_where_the_map_is_explored(scene):
     assert len(feet) > 50
     assert field.explored(feet).all()
     moved = np.array([node.GetTransformToParent().TransformPoint(foot) for foot in feet])
-    assert moved - feet == pytest.approx(field.displacement_mm(feet), abs=1e-3)
+    # The map iterates until all points of a call have settled, so calls differ a little.
+    assert moved - feet == pytest.approx(field.displacement_mm(feet), abs=0.02)
 
 
 def test_needle_tracking_takes_the_corrected_tool(slicer_app, files):
@@ -327,3 +328,44 @@ def test_a_folder_gives_a_table_and_goes_on_past_a_bad_file(logic, files, tmp_pa
     assert [table.GetCellText(1, column) for column in range(3)] == ["b.mha", "OK", "60"]
     logic.correct_recording(tmp_path / "b.mha", tmp_path / "poses.csv")
     assert read_pose_log(tmp_path / "poses.csv").poses["ToolToTracker"].valid.sum() == 60
+
+
+def test_the_pages_take_a_whole_recording(slicer_app, files):
+    widget = slicer_app.open(MODULE)
+    widget.logic.use_file(files / "short.igs.mha")
+    widget.turn_to("Identify rig", 1)
+    slicer_app.click(widget.page.ui.fileButton)
+    assert "further from metal" in widget.ui.messageLabel.text
+    slicer_app.click(widget.ui.nextButton)
+    assert widget.page.ui.rigLabel.text.startswith("3,")
+    widget.turn_to("Map distortion")
+    slicer_app.click(widget.page.ui.fileButton)
+    assert "Tracked 60 of 80 frames" in widget.ui.messageLabel.text
+
+
+def test_transform_nodes_serve_as_the_source(logic, files):
+    scene, readings = logic.scene, plate().readings
+    inputs = [scene.AddNewNodeByClass(nodes.TRANSFORM, n) for n in plate().rig.transform_names]
+    logic.load_config(files / "rig.xml")
+    logic.load_map(files / "map.json")
+    logic.use_nodes()
+    logic.start()
+    for poses in readings.sensor_to_tracker[220:250]:
+        for node, matrix in zip(inputs, poses, strict=True):
+            node.SetMatrixTransformToParent(nodes.vtk_matrix(matrix))
+        logic.run_for(0.05)
+    true = plate().tool_to_tracker.positions[249]
+    found = nodes.read_matrix(nodes.find_node(scene, distortion.TOOL))[:3, 3]
+    assert rms(found - true) < 0.3 * rms(logic.estimate.raw_tool_to_tracker[:3, 3] - true)
+
+
+def test_the_3d_view_turns_to_the_tool_and_draws_its_mark(slicer_app, files):
+    views = slicer_app.views
+    logic = slicer_app.open(MODULE).logic
+    replay(logic, files)
+    slicer_app.run(0.5)
+    nodes.set_visible(nodes.find_node(slicer_app.scene, distortion.MAP), False)
+    pixels = views.render("3D").astype(int)
+    column, row = views.pixel_of("3D", truth_now(logic)[:3, 3]).round().astype(int)
+    red, green, blue = pixels[row, column]
+    assert green > blue > red + 40

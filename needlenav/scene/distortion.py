@@ -7,10 +7,12 @@ import slicer
 from numpy.typing import ArrayLike
 from vtkmodules.util import numpy_support
 from vtkmodules.vtkCommonDataModel import vtkImageData
+from vtkmodules.vtkRenderingCore import vtkColorTransferFunction
 
 from needlenav.arrays import Floats
 from needlenav.distortion.map import DistortionMap
 from needlenav.distortion.tracking import RigTrack
+from needlenav.geometry.rigid import unit
 from needlenav.geometry.series import OK
 from needlenav.scene import nodes, plots
 from needlenav.scene.nodes import Node, Scene, Style
@@ -30,9 +32,12 @@ _POINTS_A_STEP = 150
 _SMALLEST_GLYPH_MM = 0.1
 _MOST_PATH_POINTS = 300
 _MOST_PLOT_POINTS = 600
-_RAW_STYLE = Style((0.95, 0.55, 0.15), 0.8)
-_CORRECTED_STYLE = Style((0.1, 0.4, 0.95), 0.8)
-_MARK_STYLE = Style((0.1, 0.4, 0.95), 6.0)
+_RAW_STYLE = Style((0.15, 0.15, 0.15), 1.4)
+_CORRECTED_STYLE = Style((0.0, 1.0, 0.55), 1.8)
+_MARK_STYLE = Style(_CORRECTED_STYLE.colour, 8.0)
+_GLYPH_COLOURS = {0.0: (1.0, 1.0, 1.0), 1.5: (1.0, 0.9, 0.2), 6.0: (0.95, 0.1, 0.05)}
+_IN_VIEW_MM = 100.0
+_VIEWING_DISTANCE_MM = 800.0
 
 
 def write_corrected(scene: Scene, name: str, matrix: Floats, status: str = OK) -> Node:
@@ -44,6 +49,17 @@ def write_corrected(scene: Scene, name: str, matrix: Floats, status: str = OK) -
             mark = nodes.write_points(scene, TOOL_MARK, [(0, 0, 0)], node, style=_MARK_STYLE)
         nodes.set_visible(mark, status == OK)
     return node
+
+
+def bring_into_view(scene: Scene, point_mm: Floats) -> None:
+    """Slicer's 3D views begin at the origin, where there is nothing but the transmitter."""
+    for camera in nodes.nodes_of_class(scene, "vtkMRMLCameraNode"):
+        focus = np.array(camera.GetFocalPoint())
+        if np.linalg.norm(focus - point_mm) > _IN_VIEW_MM:
+            back = _VIEWING_DISTANCE_MM * unit(camera.GetPosition() - focus)
+            camera.SetFocalPoint(*point_mm)
+            camera.SetPosition(*point_mm + back)
+            camera.ResetClippingRange()
 
 
 def write_paths(scene: Scene, raw_mm: ArrayLike, corrected_mm: ArrayLike) -> None:
@@ -66,6 +82,7 @@ def write_track(scene: Scene, track: RigTrack) -> None:
     rows = np.flatnonzero(corrected.valid & raw.valid)
     if len(rows):
         write_corrected(scene, TOOL, corrected.matrices[rows[-1]])
+        bring_into_view(scene, corrected.positions[rows].mean(axis=0))
     path, plot = (rows[:: len(rows) // n + 1] for n in (_MOST_PATH_POINTS, _MOST_PLOT_POINTS))
     write_paths(scene, raw.positions[path], corrected.positions[path])
     since_s = corrected.times[plot] - corrected.times[:1]
@@ -83,8 +100,9 @@ def write_map(scene: Scene, field: DistortionMap | None) -> None:
 def map_steps(scene: Scene, field: DistortionMap | None) -> Iterator[None]:
     """`write_map` in steps of a few milliseconds. The nodes change in the last."""
     if field is None:
-        nodes.remove_node(scene, MAP)
-        nodes.remove_node(scene, MAP_REGION)
+        if nodes.find_node(scene, MAP) is not None:
+            grid, spacing_mm = _grid(np.zeros((2, 3)))
+            _write_grid(scene, grid, spacing_mm, np.zeros_like(grid).reshape(-1, 3))
         return
     grid, spacing_mm = _grid(field.box_mm)
     points = grid.reshape(-1, 3)
@@ -142,8 +160,11 @@ def _show_as_glyphs(node: Node) -> None:
     display.SetVisualizationMode(display.VIS_MODE_GLYPH)
     display.SetGlyphScalePercent(100 * GLYPH_SCALE)
     display.SetGlyphDisplayRangeMinMm(_SMALLEST_GLYPH_MM)
-    display.SetGlyphDiameterMm(2.5)
-    display.SetDefaultColors()
+    display.SetGlyphDiameterMm(4.0)
+    colours = vtkColorTransferFunction()
+    for length_mm, colour in _GLYPH_COLOURS.items():
+        colours.AddRGBPoint(length_mm, *colour)
+    display.SetColorMap(colours)
     display.SetVisibility(True)
     display.SetVisibility3D(True)
     display.SetVisibility2D(False)

@@ -13,8 +13,8 @@ from needlenav.progress import part
 from needlenav.scene import distortion, distortion_stored
 from needlenav.simulation.em_tracker import SimulatedRig, simulate_rig
 
-_RATE_HZ = 40.0
-_DURATION_S = 45.0
+_RATE_HZ = 30.0
+_DURATION_S = 32.0
 
 
 def run(stage: Stage) -> Section:
@@ -35,7 +35,7 @@ def run(stage: Stage) -> Section:
         "EM distortion",
         "Three EM sensors on one tool are identified in a clean field. The tool then wanders "
         "between blocks of steel. From nothing but the sensors' disagreement, the field is mapped "
-        "and the pose corrected as it moves. The errors include the first seconds, with no map yet.",
+        "and the pose corrected as it moves. The errors include the first, unmapped seconds.",
         _plot(track, scene),
         {
             "Error of the identified rig": f"{results['rig_error_mm']:.2f} mm",
@@ -62,8 +62,8 @@ def _plot(track: RigTrack, scene: SimulatedRig) -> Figure:
         errors.plot(truth.times, _errors_mm(series, scene), color=colour, lw=0.8, label=label)
     above.plot(*scene.metal_mm[:, :2].T, "s", color=RAW, ms=7, label="steel")
     above.set(xlabel="x (mm)", ylabel="y (mm)")
-    above.set_aspect("equal", "datalim")
-    above.legend(frameon=False, fontsize="small", loc="upper left")
+    above.set_aspect("equal")
+    above.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     errors.plot(truth.times, found.sigma_mm, "--", color=TRUTH, lw=0.8, label="its prediction")
     errors.set(xlabel="time (s)", ylabel="position error (mm)")
     errors.legend(frameon=False)
