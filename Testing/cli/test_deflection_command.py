@@ -134,6 +134,13 @@ def test_an_entry_that_the_needle_never_meets_is_pointed_out(cli, command, inser
     assert rms(insertion.errors_mm(tips)) < 1.5 * rms(tips.sigma_mm)
 
 
+@pytest.mark.parametrize("method", ["kf", "adaptive"])
+def test_a_grossly_wrong_length_is_not_shown_with_confidence(cli, command, insertion, method):
+    tips = written(cli(*command(), "--length", 150, "--method", method))
+    assert "Check the needle's length" in cli.stderr
+    assert rms(insertion.errors_mm(tips)) < 1.5 * rms(tips.sigma_mm)
+
+
 def test_what_cannot_be_tracked_is_refused_with_no_output(cli, command, insertion, tmp_path):
     fixed, base_only = insertion.fixed, {BASE: insertion.recording.poses[BASE]}
     scaled = {**fixed, "EntryToTracker": fixed["EntryToTracker"] @ np.diag([2, 2, 2, 1])}

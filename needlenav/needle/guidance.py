@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from needlenav.arrays import Floats
-from needlenav.geometry.rigid import pose, unit
+from needlenav.geometry.rigid import pose, skew, unit
 
 _IN_PLANE_MM = 1.0
 """About half the thickness of an ultrasound slice."""
@@ -112,7 +112,7 @@ def plane_of_image(image_to_world: Floats) -> Floats:
     right = unit(image_to_world[:3, 0])
     down = image_to_world[:3, 1]
     up = unit(right * down.dot(right) - down)
-    return pose(np.column_stack([right, up, np.cross(right, up)]), image_to_world[:3, 3])
+    return pose(np.column_stack([right, up, skew(right).dot(up)]), image_to_world[:3, 3])
 
 
 def offset_from(plane_to_world: Floats, point_mm: Floats, scale: float = 1.0) -> PlaneOffset:

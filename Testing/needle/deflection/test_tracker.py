@@ -99,6 +99,15 @@ def test_frozen_sensors_count_as_lost(method):
     assert run.play(method, stop=260).estimates[-1] is None
 
 
+@pytest.mark.parametrize("method", ["kf", "ekf", "adaptive"])
+def test_days_between_frames_and_a_sensor_stuck_at_the_origin_do_no_harm(method):
+    run = Run()
+    run.times = run.times + 1e6 * (run.times > 3)
+    run.bases[100:160] = [np.eye(4)] * 60
+    run.tips[300] = np.full(3, 1e18)
+    assert rms(run.play(method).errors) < 1.5 * rms(Run().play(method).errors)
+
+
 def test_the_tip_sensor_carries_on_without_the_base():
     run = Run().lose("bases", 200, None).play()
     assert rms(run.errors[200:]) < 1.5

@@ -6,12 +6,12 @@ import numpy as np
 
 from needlenav.arrays import Floats
 from needlenav.needle.deflection.needle import Needle
+from needlenav.needle.deflection.sensors import Reading
 from needlenav.needle.deflection.track import Track
 from needlenav.needle.deflection.tracker import (
     LONGEST_COAST_S,
     TIP_BIAS_MM,
     NeedleTracker,
-    Reading,
     TipEstimate,
     TipFix,
     diagonal,

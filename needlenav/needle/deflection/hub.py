@@ -15,7 +15,7 @@ _TORSION_S_PER_MM = 0.08e-3
 """The thesis's time constant of the bevel's lag, which grows with depth."""
 _HAND_DENSITY = 120.0
 _TREMOR_MM = 0.12
-_JUMP_MM = 3.0
+_JUMP_MM, _QUICK_S = 3.0, 0.1
 _JUMPS_DOUBTED = 2
 _FLEX_MM, _FREE_MM = 2.0, 25.0
 """How far the base's axis misses the entry while the needle is in it, and while it is not."""
@@ -48,7 +48,7 @@ class Hub:
         (xx, _, zx, x), (yx, _, zy, y), (_, _, zz, z) = rows[:3]
         # The shaft outside is straight, however the hand tilts it.
         inserted_mm = self._length_mm + math.copysign(math.hypot(x, y, z), z)
-        if self._is_spike(inserted_mm):
+        if self._is_spike(inserted_mm, step_s):
             return False
         self.noise = self._jitter.update(time, (inserted_mm,))
         self.travel.correct(inserted_mm, self.noise + _TREMOR_MM**2)
@@ -85,12 +85,13 @@ class Hub:
         odds = (_FLEX_MM / _FREE_MM) ** 2 * math.exp(0.5 * (self.miss_mm / _FLEX_MM) ** 2)
         return odds / (1 + odds)
 
-    def _is_spike(self, inserted_mm: float) -> bool:
+    def _is_spike(self, inserted_mm: float, step_s: float) -> bool:
         allowed_mm = _JUMP_MM + 5 * math.sqrt(self.travel.variance + self.noise)
         if abs(inserted_mm - self.travel.position) < allowed_mm:
             self._jumps = 0
             return False
-        if self._jumps < _JUMPS_DOUBTED and self.travel.position > 0 and not self.chance_free():
+        held = self.travel.position > 0 and not self.chance_free()
+        if held and step_s < _QUICK_S and self._jumps < _JUMPS_DOUBTED:
             self._jumps += 1
             return True
         self.travel = Axis(inserted_mm, 1e6, 30.0**2, _HAND_DENSITY)

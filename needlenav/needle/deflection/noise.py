@@ -7,7 +7,7 @@ _MEMORY = 60
 """Samples: short enough to follow the noise as the sensor leaves the transmitter."""
 _LEAST_VARIANCE = 1e-4
 _SPIKE = 8.0
-_LONGEST_STEP_S = 0.25
+_LONGEST_STEP_S = 0.4
 
 
 class Jitter:

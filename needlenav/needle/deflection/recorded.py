@@ -17,7 +17,7 @@ from needlenav.recording import Recording
 
 log = logging.getLogger(__name__)
 
-_LARGEST_MISMATCH_MM = 5.0
+_TOLERATED_MISMATCH = 0.05
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,8 @@ def track_recording(
     """The needle's tip in each frame, with `sigma_mm`. No row uses a later frame."""
     inputs, tracker = inputs or Inputs(), make_tracker(needle, method)
     times = recording.require_times("needle tracking")
+    if len(times) > 2 and not np.ptp(times):
+        raise Refusal("Every frame has the same timestamp. Record again with the tracker's times.")
     entry = _latest(recording, inputs.entry, fixed)
     require_rigid(inputs.entry, entry.matrices[entry.valid])
     entries = pose(nearest_rotation(entry.rotations), entry.positions)
@@ -67,13 +69,14 @@ def track_recording(
 
     tip_to_entry = np.full((len(times), 4, 4), np.nan)
     sigma_mm, in_entry = np.full(len(times), np.nan), np.zeros(len(times), bool)
+    mismatch_mm = np.zeros(len(times))
     for i, time in counted(enumerate(times.tolist()), len(times), progress):
         seen = bases[i] if has_base[i] else None, tips[i] if has_tip[i] else None
         if estimate := tracker.update(time, *seen, quality[i]):
             tip_to_entry[i], sigma_mm[i] = estimate.tip_to_entry, estimate.sigma_mm
-            in_entry[i] = estimate.in_entry
+            in_entry[i], mismatch_mm[i] = estimate.in_entry, tracker.mismatch_mm
     if has_base.any():
-        _warn_of_mismatch(in_entry, tip_to_entry, tips, has_tip, inputs)
+        _warn_of_setup(in_entry, mismatch_mm, inputs)
     if tracker.uses_base and tracker.uses_tip_sensor and has_base.any() != has_tip.any():
         unseen = inputs.tip if has_base.any() else inputs.base
         log.warning("%s is never valid, so the tip rests on the other sensor alone.", unseen)
@@ -120,9 +123,7 @@ def _quality(recording: Recording, inputs: Inputs, tip: PoseSeries) -> list[floa
     return (np.full(len(tip), np.nan) if tip.quality is None else tip.quality).tolist()
 
 
-def _warn_of_mismatch(
-    in_entry: Mask, estimates: Floats, tips: Floats, seen: Mask, inputs: Inputs
-) -> None:
+def _warn_of_setup(in_entry: Mask, mismatch_mm: Floats, inputs: Inputs) -> None:
     if not in_entry.any():
         log.warning(
             "The needle never lines up with %s, so it is taken as straight. Check that transform, "
@@ -130,12 +131,12 @@ def _warn_of_mismatch(
             inputs.entry,
             inputs.base,
         )
-    elif (both := in_entry & seen).any():
-        apart_mm = np.linalg.norm(np.median(tips[both] - estimates[both, :3, 3], axis=0))
-        if apart_mm > _LARGEST_MISMATCH_MM:
-            log.warning(
-                "The tip sensor reads %.0f mm from the estimate. Check the needle's length, %s, "
-                "and that no metal is near.",
-                apart_mm,
-                inputs.entry,
-            )
+    elif np.count_nonzero(mismatch_mm) > _TOLERATED_MISMATCH * in_entry.sum():
+        log.warning("%s", mismatch_warning(float(np.median(mismatch_mm[mismatch_mm > 0]))))
+
+
+def mismatch_warning(mismatch_mm: float) -> str:
+    return (
+        f"The tip sensor reads {mismatch_mm:.0f} mm from the estimate. Check the needle's length "
+        "and the entry, and that no metal is near."
+    )

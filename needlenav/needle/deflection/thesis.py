@@ -10,11 +10,10 @@ from needlenav.estimation.kalman import constant_velocity, correct, propagate
 from needlenav.needle.deflection.axis import Axis
 from needlenav.needle.deflection.hub import BASE_BIAS_MM
 from needlenav.needle.deflection.needle import MODEL_ERROR, Needle
+from needlenav.needle.deflection.sensors import Reading
 from needlenav.needle.deflection.tracker import (
-    LONGEST_COAST_S,
     TIP_BIAS_MM,
     NeedleTracker,
-    Reading,
     TipEstimate,
     TipFix,
     diagonal,
@@ -30,6 +29,8 @@ KF_DENSITIES = (1.0, 1.0, 2000.0)
 KF_SPEED_VARIANCES = (4.0, 4.0, 900.0)
 _CONFIDENCE = 0.5
 """The thesis's ε: the model's coefficients are right to within this share."""
+_DRIFT_BACK_S = 1.5
+"""Without the tip sensor, a filter is back on the model after about this long."""
 _EKF_DENSITY = 2000.0
 _EKF_ERROR_LENGTH_MM = 40.0
 
@@ -131,7 +132,7 @@ class _Fused(_Modelled):
             self._tip_seen_at = self._time
         bias = 2 * TIP_BIAS_MM**2
         watched = self._pull(across, reading, step_s) + bias * model / (model + bias)
-        unwatched = min((self._time - self._tip_seen_at) / (2 * LONGEST_COAST_S), 1.0) ** 2
+        unwatched = min((self._time - self._tip_seen_at) / _DRIFT_BACK_S, 1.0) ** 2
         return (1 - unwatched) * watched + unwatched * model
 
 

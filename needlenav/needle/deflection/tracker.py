@@ -12,12 +12,12 @@ from needlenav.errors import Refusal
 from needlenav.geometry.rigid import nearest_rotation, pose, unit
 from needlenav.needle.deflection.hub import Hub
 from needlenav.needle.deflection.needle import MODEL_ERROR, Needle
-from needlenav.needle.deflection.noise import Jitter
+from needlenav.needle.deflection.sensors import Mismatch, Reading, Sensors
 
 LONGEST_COAST_S = 0.5
 TIP_BIAS_MM = 0.45
 """Per axis: the static error of a sensor thin enough for a needle's lumen."""
-_CURVE_POINTS = 16
+_CURVE_POINTS = 13
 _CLOCK_RESET_S = 1.0
 _STRAIGHT_ERROR_RAD = 0.004
 
@@ -27,15 +27,6 @@ class TipFix(NamedTuple):
 
     tip_mm: Floats
     covariance: Floats
-
-
-class Reading(NamedTuple):
-    """The tip sensor's position, and the variance of its jitter on each axis."""
-
-    x: float
-    y: float
-    z: float
-    noise: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +79,15 @@ class NeedleTracker(ABC):
         self.needle = needle
         self.estimate: TipEstimate | None = None
         self._hub = Hub(needle.length_mm)
-        self._tip_jitter = Jitter(1.5)
-        self._last_tip: list[float] | None = None
+        self._sensors, self._mismatch = Sensors(), Mismatch()
         self._time = math.nan
         self._seen_at = -math.inf
         self._disagreement = 0.0
+
+    @property
+    def mismatch_mm(self) -> float:
+        """How far the tip sensor reads from the estimate, if more than its errors explain; or 0."""
+        return self._mismatch.size_mm
 
     def update(
         self,
@@ -109,18 +104,22 @@ class NeedleTracker(ABC):
             self._check(fix)
         if not math.isfinite(time):
             raise Refusal("A needle sample has no time. Give each its timestamp in seconds.")
-        reading = self._fresh_tip(time, tip_mm, quality)
+        rows = reading = None
+        if base_to_entry is not None and self.uses_base:
+            rows = self._sensors.base(base_to_entry)
+        if tip_mm is not None and self.uses_tip_sensor:
+            reading = self._sensors.tip(time, tip_mm, quality)
         stamp, step_s, time = time, self._advance(time), self._time
         if fix is not None and stamp < time:
             fix = self._brought_forward(fix, time - stamp)
-        based = self._hub.update(time, step_s, self._fresh_base(base_to_entry))
+        based = self._hub.update(time, step_s, rows)
         if based or reading or fix:
             self._seen_at = time
         if time - self._seen_at > LONGEST_COAST_S:
             self._wait(step_s)
             self.estimate = None
         elif (free := self._hub.chance_free()) < 0.5:
-            self.estimate = self._hedged(self._step(step_s, based, reading, fix), free)
+            self.estimate = self._hedged(self._step(step_s, based, reading, fix), free, reading)
         else:
             self._wait(step_s)
             self.estimate = self._outside(based, reading, fix)
@@ -210,6 +209,8 @@ class NeedleTracker(ABC):
             self._hub.seen_at += time - self._time
             self._time = time
         step_s, self._time = max(time - self._time, 0.0), max(time, self._time)
+        if step_s > LONGEST_COAST_S:
+            self._wait(0.0)
         return step_s
 
     def _brought_forward(self, fix: TipFix, late_s: float) -> TipFix:
@@ -231,27 +232,18 @@ class NeedleTracker(ABC):
                 "3 x 3 covariance. Pass None for a frame without one."
             )
 
-    def _fresh_base(self, base_to_entry: Floats | None) -> list[list[float]] | None:
-        if base_to_entry is None or not self.uses_base:
+    def _hedged(
+        self, guided: TipEstimate | None, free: float, reading: Reading | None
+    ) -> TipEstimate | None:
+        """Widen an estimate by the chance that the needle is free, and by a gross mismatch."""
+        if guided is None:
             return None
-        rows = base_to_entry.tolist()
-        # Some drivers repeat a lost sensor's last pose bit for bit.
-        return rows if rows != self._hub.rows and math.isfinite(sum(map(sum, rows))) else None
-
-    def _fresh_tip(self, time: float, tip_mm: Floats | None, quality: float) -> Reading | None:
-        if tip_mm is None or not self.uses_tip_sensor:
-            return None
-        x, y, z = position = tip_mm.tolist()
-        if position == self._last_tip or not math.isfinite(x + y + z):
-            return None
-        self._last_tip = position
-        return Reading(x, y, z, self._tip_jitter.update(time, position, quality))
-
-    def _hedged(self, guided: TipEstimate | None, free: float) -> TipEstimate | None:
-        if guided is None or not free:
+        if reading is not None:
+            self._mismatch.update(reading, guided.tip_mm.tolist())
+        if not free and not self.mismatch_mm:
             return guided
         doubt = free * self._hub.miss_mm**2 / 2
-        covariance = guided.covariance + diagonal(doubt, doubt, 0.0)
+        covariance = guided.covariance + diagonal(doubt, doubt, 0.0) + self._mismatch.covariance()
         return TipEstimate(guided.tip_to_entry, covariance, guided.in_entry)
 
     def _outside(

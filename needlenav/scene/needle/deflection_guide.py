@@ -23,7 +23,7 @@ from needlenav.needle.deflection import (
     TipFix,
     make_tracker,
 )
-from needlenav.needle.deflection.recorded import require_rigid
+from needlenav.needle.deflection.recorded import mismatch_warning, require_rigid
 from needlenav.needle.guidance import NeedleView
 from needlenav.progress import Progress
 from needlenav.recording import Frame, Pose, Recording
@@ -93,7 +93,7 @@ class DeflectionGuide(Guide):
         base = self.latest.sample(self._base) if tracker.uses_base else None
         tip = self.latest.sample(self._tip) if tracker.uses_tip_sensor else None
         self._time = frame.time
-        if entry is None:
+        if entry is None or (base is None and tip is None and fix is None):
             tracker.update(frame.time, None)
             return False
         if base is not None:
@@ -109,7 +109,7 @@ class DeflectionGuide(Guide):
             math.nan if tip is None else self._quality_of(tip),
             fix and TipFix(map_points(back, fix.tip_mm), turn @ fix.covariance @ turn.T),
         )
-        return base is not None or tip is not None or fix is not None
+        return True
 
     def view(self) -> NeedleView | None:
         estimate, entry = self.tracker.estimate, self._entry_to_world
@@ -167,6 +167,8 @@ class DeflectionGuide(Guide):
             return "The base sensor is lost: only the tip is shown."
         if not in_entry:
             return "The needle is not in line with the entry, and is shown straight."
+        if self.tracker.mismatch_mm:
+            return mismatch_warning(self.tracker.mismatch_mm)
         patience_s = self.patience_s if self.needs_tip_sensor else 1.0
         if self.tracker.uses_tip_sensor and self._time - self._tip_at > patience_s:
             return "The tip is not seen: its bend is predicted from the base."

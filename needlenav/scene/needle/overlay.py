@@ -47,6 +47,8 @@ class NeedleOverlay:
         self._cursor, self._outline, self._ellipsoid = Ring(), Ring(), Ellipsoid()
         self._shaft, self._path, self._miss = SolidLine(), DashedLine(), MissMark()
         self._nodes: dict[str, Node] = {}
+        self._transform: Node | None = None
+        self._matrix = nodes.vtk_matrix(np.eye(4))
         self._drawn: set[str] = set()
         self._visible: set[str] = set()
         for name in PARTS:
@@ -54,7 +56,11 @@ class NeedleOverlay:
 
     def move_tip(self, tip_to_world: Floats) -> None:
         """Update the transform node alone, which costs far less than drawing."""
-        nodes.write_transform(self._scene, self._output, tip_to_world)
+        if self._transform is None:
+            self._transform = nodes.write_transform(self._scene, self._output, tip_to_world)
+        else:
+            self._matrix.DeepCopy(tip_to_world.ravel().tolist())
+            self._transform.SetMatrixTransformToParent(self._matrix)
 
     def show(self, view: NeedleView, plane: Floats | None = None, aim: Aim | None = None) -> None:
         """`plane` (4, 4) is the image's; by default the cursor goes by the red slice view's."""
@@ -79,6 +85,7 @@ class NeedleOverlay:
         node = nodes.find_node(self._scene, self._output, nodes.TRANSFORM)
         if node is not None:
             node.SetAttribute(nodes.STATUS, MISSING)
+        self._transform = None
         self._reveal()
 
     def _reveal(self) -> None:
