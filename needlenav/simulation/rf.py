@@ -16,9 +16,9 @@ _SAMPLE_MM = 0.0385
 _CARRIER_PER_SAMPLE = np.pi / 2
 _PULSE_SAMPLES = 2.4
 _BEAM_LINES = 1.0
-_FOCUS_MM = 7.0
 _THICKNESS_AT_FOCUS_MM = 0.21
-_FOCAL_ZONE_MM = 10.0
+_FOCUS, _FOCAL_ZONE = 0.35, 0.5
+"""As shares of the image's depth."""
 _REACH = 3.3
 """In standard deviations of the beam: fainter echoes are left out."""
 _BINS_PER_LINE = 2
@@ -67,13 +67,13 @@ class RfProbe:
         """Position from the first pixel, and amplitude, of the scatterers within the beam."""
         width, height = self.half_size_mm
         blur = phantom.beam_blur(plane_to_phantom[2, 3])
-        reach_mm = _REACH * blur * _thickness_mm(np.array([0, 2 * height])).max()
+        reach_mm = _REACH * blur * _thickness_mm(np.ones(1))[0]
         corners = [[x, y, 0] for x in (-width, width) for y in (-height, height)]
         span = map_points(plane_to_phantom, corners)[:, 2]
         scatterers = phantom.scatterers(span.min() - reach_mm, span.max() + reach_mm)
         to_corner = (pose(None, [width, height, 0]) @ invert(plane_to_phantom)).astype(np.float32)
         x, depth, z = to_corner[:3, :3] @ scatterers[:3] + to_corner[:3, 3:]
-        thickness = _thickness_mm(depth) * np.float32(blur)
+        thickness = _thickness_mm(depth / np.float32(2 * height)) * np.float32(blur)
         seen = np.flatnonzero(
             (np.abs(z) < _REACH * thickness)
             & (np.abs(x - width) < width + (_MARGIN_BINS - 1) * _LINE_MM / _BINS_PER_LINE)
@@ -103,8 +103,8 @@ class RfProbe:
         return [csr_array(envelope * f(_CARRIER_PER_SAMPLE * samples)) for f in (np.cos, np.sin)]
 
 
-def _thickness_mm(depth_mm: Floats) -> Floats:
-    return _THICKNESS_AT_FOCUS_MM * np.sqrt(1 + ((depth_mm - _FOCUS_MM) / _FOCAL_ZONE_MM) ** 2)
+def _thickness_mm(depth: Floats) -> Floats:
+    return _THICKNESS_AT_FOCUS_MM * np.sqrt(1 + ((depth - _FOCUS) / _FOCAL_ZONE) ** 2)
 
 
 def _bell(deviations: Floats) -> Floats:

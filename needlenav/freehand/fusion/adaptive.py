@@ -29,6 +29,10 @@ class AdaptiveFilter:
         """Near 1 if the speckle's steps are right as they are, near -1 if they are mirrored."""
         return float(self._bank.weights @ self._hypotheses.sign)
 
+    @property
+    def speckle_misleads(self) -> bool:
+        return bool(self._bank.weights @ self._hypotheses.slips > 0.5)
+
     def update(self, seen: Observation) -> Estimate | None:
         if seen.step is not None and len(self._early) < _REPLAYS[-1]:
             self._early.append(seen)
@@ -38,7 +42,7 @@ class AdaptiveFilter:
         bank = self._bank
         mean, covariance = mixture(bank.weights, bank.states, bank.covariances)
         if placed:
-            return estimate_of(mean, covariance, bank.reference)
+            return estimate_of(mean, covariance, bank.reference, bank.slack)
         return unbiased_em(seen, mean, covariance)
 
     def _replay(self, em_noise: Floats) -> None:

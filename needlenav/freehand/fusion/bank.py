@@ -38,6 +38,8 @@ class Bank:
         self.covariances = hypotheses.at_start[:, :, None] * np.eye(STATES)
         self.reference = np.eye(3)
         self.is_anchored = False
+        self.slack = np.zeros((6, 6))
+        """The covariance of motion that the speckle has seen but not yet reported."""
         self._plane_axes, self._lever = plane_to_probe[:3, :3], invert(plane_to_probe)[:3, 3]
         self._time_s: float | None = None
         self._outliers = 0
@@ -49,7 +51,7 @@ class Bank:
             return None
         elapsed_s = 0.0 if self._time_s is None else max(seen.time_s - self._time_s, 0.0)
         transitions = np.tile(np.eye(STATES), (len(self.states), 1, 1))
-        noise = np.zeros_like(transitions)
+        noise, self.slack = np.zeros_like(transitions), np.zeros((6, 6))
         if self.is_anchored and step.motion is not None:
             travel_mm, length_mm = self._follow(step, step.motion, transitions, noise)
         elif seen.em is not None:
@@ -72,7 +74,7 @@ class Bank:
             return
         innovations = self._innovations(seen.em)
         cross = self.covariances[:, POSE] + self.covariances[:, BIAS]
-        spread = cross[:, :, POSE] + cross[:, :, BIAS] + seen.em_noise
+        spread = cross[:, :, POSE] + cross[:, :, BIAS] + (seen.em_noise + self.slack)
         inverse = np.linalg.inv(spread)
         weighted = (inverse @ innovations[:, :, None])[:, :, 0]
         distance2 = np.sum(weighted * innovations, axis=1)
@@ -115,6 +117,8 @@ class Bank:
         states[:, POSE] += moves
         self.states = states
         noise[:, POSE, POSE] = to_tracker @ step.covariance @ to_tracker.T
+        if step.withheld is not None:
+            self.slack = np.outer(to_tracker @ step.withheld, to_tracker @ step.withheld)
         self._add_sideways_drift(noise, float(motion[:2] @ motion[:2]) * _STEPS_ONE_WAY)
         return motions[:, 2], abs(float(motion[2]))
 
@@ -176,10 +180,10 @@ def mixture(weights: Floats, states: Floats, covariances: Floats) -> tuple[Float
     return mean, np.tensordot(weights, covariances, 1) + (apart.T * weights) @ apart
 
 
-def estimate_of(mean: Floats, covariance: Floats, reference: Floats) -> Estimate:
+def estimate_of(mean: Floats, covariance: Floats, reference: Floats, slack: Floats) -> Estimate:
     return Estimate(
         pose(rotation_of(mean[3:6]) @ reference, mean[:3]),
-        float(np.sqrt(np.trace(covariance[:3, :3]))),
+        float(np.sqrt(np.trace(covariance[:3, :3] + slack[:3, :3]))),
         float(np.linalg.norm(mean[BIAS][:3])),
     )
 

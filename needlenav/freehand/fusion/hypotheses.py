@@ -48,13 +48,13 @@ class _Drift(NamedTuple):
 
 
 _DRIFTS = (
-    _Drift(0.80),
-    _Drift(0.04, by_travel=True, rate=0.015, span=40.0),
-    _Drift(0.06, by_travel=True, rate=0.06, span=40.0),
-    _Drift(0.04, rate=0.15, span=10.0),
-    _Drift(0.02, rate=0.5, span=3.0),
+    _Drift(0.9),
+    _Drift(0.02, by_travel=True, rate=0.015, span=40.0),
+    _Drift(0.02, by_travel=True, rate=0.06, span=40.0),
+    _Drift(0.02, rate=0.15, span=10.0),
+    _Drift(0.005, rate=0.5, span=3.0),
     # A tracker that filters its output: the error wanders about zero.
-    _Drift(0.03, memory_s=0.4),
+    _Drift(0.02, memory_s=0.4),
     # The speckle itself misleads, as when tissue is dragged along. In mm per root second.
     _Drift(0.005, slip=0.7),
     # Metal has just been put down nearby.
@@ -112,6 +112,11 @@ class Hypotheses:
 
     def __getitem__(self, chosen: Ints) -> Hypotheses:
         return Hypotheses(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+    @property
+    def slips(self) -> Floats:
+        """1 where the speckle is held to mislead."""
+        return 1.0 * (self.per_s[:, 0] > 0)
 
     def prior(self, contrast: float) -> Floats:
         tissue = expit((contrast - _TISSUE_CONTRAST) / 0.04)

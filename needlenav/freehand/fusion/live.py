@@ -51,7 +51,7 @@ class ProbeFusion:
         seen = self._observer.observe(time_s, image, probe_to_tracker)
         speckle = self._observer.chain.update(seen)
         fused = self._fuse(seen, speckle)
-        lost = seen.motion is None
+        lost = seen.motion is None or self._adaptive.speckle_misleads
         if image is not None:
             self._at_image = fused, speckle
         elif carried := self._observer.carry(self._at_image[1], time_s):

@@ -1,5 +1,6 @@
 """Offline fusion: every frame's pose from the whole sweep."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,6 +16,11 @@ from needlenav.freehand.speckle.tracker import MIRROR
 
 _SMOOTHED_HYPOTHESES = 3
 _SURE_OF_SIGN = 0.9999
+_FRAMES_TO_LEARN_JITTER = 100
+_FRAMES_TO_NOTICE = 8
+_LARGEST_GAP_IN_SIGMAS = 4.0
+
+log = logging.getLogger(__name__)
 
 
 class _Link(NamedTuple):
@@ -22,6 +28,7 @@ class _Link(NamedTuple):
 
     frame: int
     reference: Floats
+    slack: Floats
     states: Floats
     gains: Floats
     predicted: Floats
@@ -32,27 +39,26 @@ def smooth(
     observations: Sequence[Observation], plane_to_probe: Floats, scale_error: float
 ) -> list[Estimate | None]:
     """Settle the signs, weigh the hypotheses, and run Rauch-Tung-Striebel on the likeliest."""
-    contrasts = [seen.step.contrast for seen in observations if seen.step]
-    signed = _signed(observations, AdaptiveFilter(plane_to_probe, scale_error))
-    hypotheses = Hypotheses.all(scale_error)
-    hypotheses = hypotheses[np.flatnonzero(hypotheses.sign > 0)]
-    bank = Bank(hypotheses, plane_to_probe, float(np.mean(contrasts or 1.0)))
-    for seen in signed:
-        if bank.predict(seen) is not None:
-            bank.correct(seen)
-    best = np.argsort(bank.weights)[-_SMOOTHED_HYPOTHESES:]
-    weights = bank.weights[best] / bank.weights[best].sum()
-    links = _forward(signed, Bank(hypotheses[best], plane_to_probe, 1.0))
-    return _backward(signed, links, weights) if links else list(map(em_alone, signed))
-
-
-def _signed(observations: Sequence[Observation], online: AdaptiveFilter) -> list[Observation]:
-    """Steps mirrored as hindsight says, and early frames given the jitter that was learned later."""
-    beliefs = []
+    online = AdaptiveFilter(plane_to_probe, scale_error)
+    live, signs, misled = [], [], []
     for seen in observations:
-        online.update(seen)
-        beliefs.append(online.sign)
-    settled = min(len(observations) - 1, 100)
+        live.append(online.update(seen))
+        signs.append(online.sign)
+        misled.append(online.speckle_misleads)
+    revised = _unlinked(_signed(observations, signs), misled)
+    smoothed = _smoothed(revised, plane_to_probe, Hypotheses.all(scale_error))
+    if _agree(smoothed, live):
+        return smoothed
+    log.warning(
+        "No one account of EM and speckle fits the whole sweep, so the poses are the adaptive "
+        "filter's, not smoothed. Smooth shorter stretches."
+    )
+    return live
+
+
+def _signed(observations: Sequence[Observation], beliefs: list[float]) -> list[Observation]:
+    """Steps mirrored as hindsight says. Early frames get the jitter that was learned later."""
+    settled = min(len(observations) - 1, _FRAMES_TO_LEARN_JITTER)
     signed, sign = [], 0.0
     for index in reversed(range(len(observations))):
         seen = replace(observations[index], em_noise=observations[max(index, settled)].em_noise)
@@ -64,6 +70,41 @@ def _signed(observations: Sequence[Observation], online: AdaptiveFilter) -> list
             sign = 0.0 if step.new_side else sign
         signed.append(seen)
     return signed[::-1]
+
+
+def _unlinked(observations: list[Observation], misled: list[bool]) -> list[Observation]:
+    """Drop the steps that misled, and those before them that it took to notice."""
+    return [
+        replace(seen, step=replace(seen.step, motion=None))
+        if seen.step and any(misled[index : index + _FRAMES_TO_NOTICE])
+        else seen
+        for index, seen in enumerate(observations)
+    ]
+
+
+def _smoothed(
+    observations: list[Observation], plane_to_probe: Floats, hypotheses: Hypotheses
+) -> list[Estimate | None]:
+    contrasts = [seen.step.contrast for seen in observations if seen.step]
+    hypotheses = hypotheses[np.flatnonzero(hypotheses.sign > 0)]
+    bank = Bank(hypotheses, plane_to_probe, float(np.mean(contrasts or 1.0)))
+    for seen in observations:
+        if bank.predict(seen) is not None:
+            bank.correct(seen)
+    best = np.argsort(bank.weights)[-_SMOOTHED_HYPOTHESES:]
+    weights = bank.weights[best] / bank.weights[best].sum()
+    links = _forward(observations, Bank(hypotheses[best], plane_to_probe, 1.0))
+    return _backward(observations, links, weights) if links else list(map(em_alone, observations))
+
+
+def _agree(first: list[Estimate | None], second: list[Estimate | None]) -> bool:
+    gaps = [
+        np.linalg.norm((a.probe_to_tracker - b.probe_to_tracker)[:3, 3])
+        / np.hypot(a.sigma_mm, b.sigma_mm)
+        for a, b in zip(first, second, strict=True)
+        if a and b
+    ]
+    return not gaps or np.quantile(gaps, 0.9) < _LARGEST_GAP_IN_SIGMAS
 
 
 def _forward(observations: Sequence[Observation], bank: Bank) -> list[_Link]:
@@ -79,7 +120,11 @@ def _forward(observations: Sequence[Observation], bank: Bank) -> list[_Link]:
             links[-1] = links[-1]._replace(gains=gains, predicted=bank.states, rest=rest)
         bank.correct(seen)
         last = np.zeros_like(transitions)
-        links.append(_Link(index, bank.reference, bank.states, last, bank.states, bank.covariances))
+        links.append(
+            _Link(
+                index, bank.reference, bank.slack, bank.states, last, bank.states, bank.covariances
+            )
+        )
     return links
 
 
@@ -93,7 +138,9 @@ def _backward(
             link = links.pop()
             states = link.states + (link.gains @ (states - link.predicted)[:, :, None])[:, :, 0]
             covariances = link.rest + link.gains @ covariances @ link.gains.mT
-            estimates.append(estimate_of(*mixture(weights, states, covariances), link.reference))
+            estimates.append(
+                estimate_of(*mixture(weights, states, covariances), link.reference, link.slack)
+            )
         else:
             estimates.append(
                 unbiased_em(observations[index], *mixture(weights, states, covariances))

@@ -17,16 +17,19 @@ TAPER_SAMPLES = 12
 DEPTH_BANDS = 12
 _LOWEST_CARRIER = 0.04
 """In cycles a sample."""
-_FLAT_DOWN_TO = 0.12
-"""Whitening lifts the spectrum where it exceeds this share of its peak; below, noise would win."""
-_BAND_DOWN_TO = 0.03
+_FLAT_DOWN_TO = 0.06
+"""Whitening lifts the spectrum where it exceeds this share of its peak, and is clear of noise."""
+_CLEAR_OF_NOISE = 12.0
 _QUIET_SHARE = 0.15
 _SHOWN_DB = 50.0
+_RAMP_BLOCK = 16
 
 
 def looks_like_rf(image: Pixels) -> bool:
-    """RF swings about its mean at the carrier; B-mode has most of its power near zero frequency."""
+    """RF swings about zero, or about its mean at the carrier; B-mode is strongest at zero Hz."""
     lines = grey(image).astype(np.float32)
+    if abs(lines.mean()) < 0.2 * lines.std():
+        return True
     lines -= lines.mean(axis=0)
     power = np.square(np.abs(fft.rfft(lines, axis=0))).mean(axis=1)
     slow = power[1 : max(2, round(_LOWEST_CARRIER / 2 * len(lines)))]
@@ -67,18 +70,22 @@ class Passband:
         quiet = np.sort(np.argsort(power)[: round(_QUIET_SHARE * len(power))])
         if not is_rf or power[quiet].mean() > 0.1 * power.max():
             quiet = quiet[:0]
-        signal = np.maximum(power - (power[quiet].mean() if len(quiet) else 0.0), 0)
+        noise = power[quiet].mean() if len(quiet) else 0.0
+        flat = min(max(_FLAT_DOWN_TO, _CLEAR_OF_NOISE * noise / power.max()), 0.6)
+        signal = np.maximum(power - noise, 0)
         # B-mode's slowest changes are anatomy, not speckle.
         signal[: max(2, round(_LOWEST_CARRIER * len(power)))] = 0
-        first, last = np.flatnonzero(signal >= _BAND_DOWN_TO * signal.max())[[0, -1]]
+        first, last = np.flatnonzero(signal >= flat / 4 * signal.max())[[0, -1]]
         band = spectra[:, first : last + 1]
         across = np.square(np.abs(fft.fft(band, axis=2))).mean(axis=(0, 1), dtype=float)
         across[0] = across[1]
         across = gaussian_filter1d(across, len(across) / 50, mode="wrap")
-        lateral = _whitening(across) * _soft_ends(len(across), 0.12)[fft.fftshift(_all(across))]
+        lateral = (
+            _whitening(across, flat) * _soft_ends(len(across), 0.12)[fft.fftshift(_all(across))]
+        )
         # What all lines share is the probe's own ringing, which moves with it.
         lateral[0] = 0
-        axial = _whitening(signal[first : last + 1]) * _soft_ends(last + 1 - first, 0.1)
+        axial = _whitening(signal[first : last + 1], flat) * _soft_ends(last + 1 - first, 0.1)
         samples = len(images[0])
         return cls(samples, int(first), axial, lateral, quiet, _by_depth(spectra, quiet, samples))
 
@@ -115,24 +122,20 @@ class Passband:
             # The median is deaf to interference on a few bins.
             floor = np.median(np.square(np.abs(spectra[self.quiet_bins])).mean(axis=1))
             noise = floor * np.sum(self.axial_gain**2) * np.mean(self.lateral_gain**2)
-        return Echo(band, self._across(self._along(band), 1), float(noise) / self.rows**2)
+        signal = _across(fft.ifft(band, self.rows, axis=0), self.lateral_gain.astype(np.float32))
+        return Echo(band, signal, float(noise) / self.rows**2)
 
     def moved(self, echo: Echo, down: Floats, right: Floats) -> Floats:
         """The signal read `down` (lines,) samples lower and `right` (rows,) lines further on.
 
         Two shears make a small rigid motion, and each is exact as a phase ramp.
         """
-        along = self._along(echo.band * _ramp(self.frequencies, down))
-        return self._across(along, _ramp(right, 2 * np.pi * fft.fftfreq(self.lines)))
-
-    def _along(self, band: Floats) -> Floats:
-        return fft.ifft(band, self.rows, axis=0)
-
-    def _across(self, signal: Floats, ramp: Floats | int) -> Floats:
-        spectrum = fft.fft(signal, axis=1, overwrite_x=True)
-        spectrum *= ramp
-        spectrum *= self.lateral_gain.astype(np.float32)
-        return fft.ifft(spectrum, axis=1, overwrite_x=True)
+        along = np.zeros((self.rows, self.lines), np.complex64)
+        np.multiply(echo.band, _ramp(self.frequencies, down), out=along[: len(echo.band)])
+        return _across(
+            fft.ifft(along, axis=0, overwrite_x=True),
+            _ramp(right, 2 * np.pi * fft.fftfreq(self.lines), self.lateral_gain),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +145,12 @@ class Echo:
     band: Floats
     signal: Floats
     noise: float
+
+
+def _across(signal: Floats, gain: Floats) -> Floats:
+    spectrum = fft.fft(signal, axis=1, overwrite_x=True)
+    spectrum *= gain
+    return fft.ifft(spectrum, axis=1, overwrite_x=True)
 
 
 def _all(values: Floats) -> Ints:
@@ -183,14 +192,22 @@ def _soft_ends(length: int, share: float) -> Floats:
     return window
 
 
-def _whitening(power: Floats) -> Floats:
+def _whitening(power: Floats, flat: float) -> Floats:
     """Finer speckle gives more independent samples a frame, and so less drift."""
     share = power / max(power.max(), 1e-30)
-    return np.sqrt(share) / (share + _FLAT_DOWN_TO)
+    return np.sqrt(share) / (share + flat)
 
 
-def _ramp(down: Floats, across: Floats) -> Floats:
+def _ramp(down: Floats, across: Floats, gain: Floats | float = 1.0) -> Floats:
+    """gain × exp(i × down × across), for evenly spaced `down`.
+
+    A product of two small tables costs far less than a sine for each pixel.
+    """
+    coarse = _turned(down[::_RAMP_BLOCK], across)
+    fine = _turned(down[:_RAMP_BLOCK] - down[0], across) * np.float32(gain)
+    return (coarse[:, None] * fine).reshape(-1, len(across))[: len(down)]
+
+
+def _turned(down: Floats, across: Floats) -> Floats:
     angle = np.multiply.outer(down.astype(np.float32), across.astype(np.float32))
-    ramp = np.empty(angle.shape, np.complex64)
-    ramp.real, ramp.imag = np.cos(angle), np.sin(angle)
-    return ramp
+    return np.cos(angle) + np.complex64(1j) * np.sin(angle)

@@ -1,9 +1,11 @@
 """The grid of patches on a frame, and how alike two echoes are in each."""
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.ndimage import uniform_filter
+from scipy.sparse import csr_array
 from scipy.special import expit
 
 from needlenav.arrays import Floats, Mask
@@ -70,13 +72,14 @@ class Grid:
             [_BORDER_LINES * self.line_mm, 1.5 * TAPER_SAMPLES * self.sample_mm]
         )
         self.inner_mm = self.half_size_mm - self.border_mm
-        self._down = _pooling(self.row_y, self.inner_mm[1], ROWS, _CELL[0])
+        self._down = csr_array(_pooling(self.row_y, self.inner_mm[1], ROWS, _CELL[0]))
         self._across = _pooling(self.line_x, self.inner_mm[0], COLUMNS, _CELL[1]).T
         x = (self.line_x @ self._across).reshape(COLUMNS, -1).mean(axis=1)
         y = (self._down @ self.row_y).reshape(ROWS, -1).mean(axis=1)
         self.x, self.y = np.tile(x, ROWS), np.repeat(y, COLUMNS)
         bands = np.linspace(-1, 1, 2 * DEPTH_BANDS + 1)[1::2] * self.inner_mm[1]
         self._noise = np.interp(self._down @ self.row_y, bands, passband.noise_by_depth)[:, None]
+        self._powers: WeakKeyDictionary[Echo, Floats] = WeakKeyDictionary()
         self.plane_design = np.column_stack([np.ones_like(self.x), self.y, -self.x])
         """Times (shift along z, turn about x, turn about y), the patches' elevations."""
 
@@ -102,7 +105,7 @@ class Grid:
         )
 
     def likeness(self, first: Echo, second: Echo, moved: Floats) -> Likeness:
-        powers = self._power(first.signal), self._power(moved)
+        powers = self._power_of(first), self._power(moved)
         mean, noise = (powers[0] + powers[1]) / 2, (first.noise + second.noise) / 2
         # Bright scatterers must not drown the speckle, nor may empty cells be lifted to its level.
         softened = np.maximum(mean + 4 * noise * self._noise, 1e-30)
@@ -116,20 +119,26 @@ class Grid:
         return Likeness(shared / power * usable, noise * total / power, usable, weights, power)
 
     def has_signal(self, echo: Echo) -> bool:
-        power = self._power(echo.signal)
+        power = self._power_of(echo)
         return bool(np.mean(power > (1 + _LEAST_SIGNAL_TO_NOISE) * echo.noise * self._noise) > 0.2)
 
     def contrast(self, echo: Echo) -> float:
         """The spread of log brightness at equal depth; least for fully developed speckle."""
-        level = np.log(self._power(echo.signal) + 1e-30)
+        level = np.log(self._power_of(echo) + 1e-30)
         return float(np.sqrt(level.var(axis=1).mean()))
 
     def cells(self, values: Floats) -> Floats:
         """The mean of complex pixels over each cell."""
-        return (self._down @ values.view(np.float32)).view(np.complex64) @ self._across
+        pooled = self._down @ values.view(np.float32)
+        return pooled[:, ::2].copy() @ self._across + 1j * (pooled[:, 1::2].copy() @ self._across)
 
     def patches(self, cells: Floats) -> Floats:
         return cells.reshape(ROWS, len(cells) // ROWS, COLUMNS, -1).sum(axis=(1, 3)).ravel()
+
+    def _power_of(self, echo: Echo) -> Floats:
+        if echo not in self._powers:
+            self._powers[echo] = self._power(echo.signal)
+        return self._powers[echo]
 
     def _power(self, signal: Floats) -> Floats:
         pooled = self._down @ np.square(signal.view(np.float32))

@@ -23,6 +23,7 @@ MIRROR = np.array([1.0, 1.0, -1.0, -1.0, -1.0, 1.0])
 _FIRST_KEY, _KEY_SPACING, _NEAREST_KEY = 0.16, 0.3, 0.07
 _LONGEST_STEP = 1.0
 _KEYS = 4
+_LEAK = 0.02
 _ALIKE_WITHIN = 0.7
 """Steps closer than this many beam widths see the same scatterers, and so share their errors."""
 
@@ -36,12 +37,14 @@ class Step:
     Speckle cannot tell a motion from its mirror image in the plane. Steps keep one side until
     `new_side` says that it was chosen afresh. With `motion` None, a new chain starts at this
     frame. `contrast` is relative to the calibration phantom's, and above 1 in tissue.
+    `withheld` is motion that is too small to show its side yet, and that a later step will bring.
     """
 
     motion: Floats | None
     covariance: Floats
     new_side: bool
     contrast: float
+    withheld: Floats | None = None
 
 
 @dataclass(eq=False)
@@ -61,16 +64,19 @@ class SpeckleTracker:
         self._matcher, self._elevation = Matcher(self._grid), Elevation(curves, self._grid)
         self._previous: Echo | None = None
         self._keys: list[_Key] = []
+        self._is_checked = False
 
     def update(self, image: Pixels) -> Step | None:
         """None for a frame with no speckle, or a repeated one; the chain may resume after it."""
         self._require_size(image)
-        echo, previous = self._curves.passband.echo(image), self._previous
-        if not self._grid.has_signal(echo):
+        if not -np.inf < image.min() < image.max() < np.inf:
             return None
-        if previous is None:
-            self._check_first(image)
-        elif np.array_equal(echo.band, previous.band):
+        if not self._is_checked:
+            self._check_kind(image)
+            self._is_checked = True
+        echo, previous = self._curves.passband.echo(image), self._previous
+        is_repeat = previous is not None and np.array_equal(echo.band[0], previous.band[0])
+        if is_repeat or not self._grid.has_signal(echo):
             return None
         contrast = self._grid.contrast(echo) / self._curves.contrast
         match = None if previous is None else self._matcher.match(previous, echo)
@@ -91,7 +97,7 @@ class SpeckleTracker:
                 f"{found}. Calibrate the speckle again with the scanner's present settings."
             )
 
-    def _check_first(self, image: Pixels) -> None:
+    def _check_kind(self, image: Pixels) -> None:
         if looks_like_rf(image) != self._curves.is_rf:
             made, found = ("RF", "B-mode") if self._curves.is_rf else ("B-mode", "RF")
             raise Refusal(
@@ -117,12 +123,13 @@ class SpeckleTracker:
         self._keys = [key for key in self._keys if self._overlaps(key, match)]
         key = max(self._keys, key=self._merit, default=None)
         has_side = key is not None and self._reach(key) > _NEAREST_KEY
+        withheld = None
         if key is None:
             plane, to_key_mm = self._elevation.unsigned_plane(step_mm, match.usable), None
         elif has_side:
             plane, to_key_mm = self._against_key(key, echo, match, step_mm)
         else:
-            plane, to_key_mm = self._first_side(key, echo, match)
+            plane, to_key_mm, withheld = self._first_side(key, echo, match)
         if not np.isfinite(plane.values).all() or plane.covariance[0, 0] > 0.1**2:
             return None
         motion[OUT_OF_PLANE] = plane.values
@@ -131,7 +138,7 @@ class SpeckleTracker:
         self._advance_keys(echo, motion, step_mm, key, to_key_mm)
         length = self._elevation.in_widths(self._elevation.elevations_mm(plane.values))
         sharing = max(1.0, _ALIKE_WITHIN * length / (length**2 + 0.05**2))
-        return Step(motion, sharing * covariance, not has_side, 1.0)
+        return Step(motion, sharing * covariance, not has_side, 1.0, withheld)
 
     def _overlaps(self, key: _Key, match: Match) -> bool:
         return self._grid.overlap(key.motion[IN_PLANE] + match.shift).mean() > 0.7
@@ -156,17 +163,19 @@ class SpeckleTracker:
         plane = self._elevation.signed_plane(step_mm, match.usable, view)
         return plane, self._elevation.distances_mm(to_key)
 
-    def _first_side(self, key: _Key, echo: Echo, match: Match) -> tuple[Fit, Floats]:
+    def _first_side(self, key: _Key, echo: Echo, match: Match) -> tuple[Fit, Floats, Floats | None]:
         """Report no elevation until the probe is clear of the key, and then all of it."""
         to_key, usable = self._matcher.correlate(key.echo, echo, _then(key.motion, match.shift))
         distances_mm = self._elevation.distances_mm(to_key)
-        clear = usable.sum() >= LEAST_PATCHES and (
-            np.median((distances_mm / self._curves.width_mm.ravel())[usable]) > _FIRST_KEY
-        )
-        if not clear:
-            return Fit(np.zeros(3), np.diag([3e-3, 3e-4, 3e-4]) ** 2), distances_mm
+        if usable.sum() < LEAST_PATCHES:
+            return Fit(np.zeros(3), np.eye(3)), distances_mm, None
         fit = self._elevation.unsigned_plane(distances_mm, usable)
-        return Fit(fit.values - key.motion[OUT_OF_PLANE], fit.covariance), distances_mm
+        plane = fit.values - key.motion[OUT_OF_PLANE]
+        if self._elevation.in_widths(self._elevation.elevations_mm(fit.values)) > _FIRST_KEY:
+            return Fit(plane, fit.covariance), distances_mm, None
+        # Some is never brought: a sideways sweep leaves its keys behind.
+        leak = _LEAK * np.outer(plane, plane) + fit.covariance
+        return Fit(np.zeros(3), leak), distances_mm, np.r_[0, 0, plane, 0]
 
     def _advance_keys(
         self,
