@@ -40,15 +40,15 @@ def survey_all(
         if keyframe := maker.add(frame):
             keyframes.append(keyframe)
             mapper.add(keyframe)
-            found = {since: old for since, old in found.items() if since < mapper.changed_at_s}
-            found.update({mapper.changed_at_s: mapper.survey} if mapper.survey else {})
+            since_s = mapper.survey.since_s
+            found = {s: old for s, old in found.items() if s < since_s} | {since_s: mapper.survey}
         mapper.work(frame.time_s - last_s)
         last_s = frame.time_s
 
     surveys, ends = [], [*list(found)[1:], math.inf]
     spans = zip(found.items(), ends, strict=False)
     for (since_s, live), until_s in counted(spans, len(found), part(progress, 0.7, 1.0)):
-        survey = live.successor(_CAPACITY)
+        survey = live.successor(_CAPACITY, since_s)
         for keyframe in keyframes:
             if since_s + _SETTLING_S <= keyframe.time_s < until_s - _SETTLING_S / 4:
                 survey.add(keyframe)

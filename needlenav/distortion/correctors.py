@@ -14,6 +14,7 @@ from needlenav.distortion.fusion import disagreement_mm, in_own_axes, nudged, pl
 from needlenav.distortion.keyframes import KeyframeMaker
 from needlenav.distortion.map import DistortionMap
 from needlenav.distortion.mapper import Mapper
+from needlenav.distortion.motion import advanced
 from needlenav.distortion.rig import Rig
 from needlenav.geometry.rigid import invert
 
@@ -35,6 +36,17 @@ def plausible(frame: RigFrame, tool: Floats, rig: Rig) -> bool:
     """False for a correction that ran away: no tracker still works in such a field."""
     moved = (tool - frame.tool).dot(rig.sensor_to_tool[0, :, 3])
     return bool(moved.dot(moved) < _LONGEST_CORRECTION_MM**2)
+
+
+def _as_far_as_it_helps(frame: RigFrame, tool: Floats, left: Floats) -> tuple[Floats, Floats]:
+    """Scale a correction to the share of it that the sensors' disagreement bears out."""
+    before, after = (
+        frame.layout.constraints.dot(misfit.ravel()) for misfit in (frame.misfit, left)
+    )
+    change = before - after
+    share = min(max(before.dot(change) / (change.dot(change) + 1e-12), 0.0), 1.0) ** 2
+    step = plain_misfit(tool, frame.tool)
+    return advanced(frame.tool, share * step), frame.misfit + share * (left - frame.misfit)
 
 
 class SavedMap:
@@ -87,7 +99,7 @@ class FieldMap:
 
     def apply(self, frame: RigFrame) -> Applied | None:
         survey = self.mapper.survey
-        if survey is None or survey.fit is None or not survey.trusted or frame.wild:
+        if survey.fit is None or not survey.trusted or frame.wild:
             self._offset = np.eye(4)
             return None
         correction = survey.fit.correction
@@ -101,6 +113,8 @@ class FieldMap:
         if not plausible(frame, tool, self._rig):
             self._offset = np.eye(4)
             return None
+        if self.mapper.in_doubt:
+            tool, left = _as_far_as_it_helps(frame, tool, left)
         # The first keyframes cannot yet show how far the distortion extends.
         youth = math.exp(-len(survey.keyframes) / _YOUNG_KEYFRAMES)
         size_mm = float(np.linalg.norm(self._offset[:3, 3]))

@@ -51,14 +51,14 @@ class Excess:
         self._variance += min(max(step_s, 0.0) / _MEMORY_S, 1.0) * (seen - self._variance)
         self.alarming = self.size_mm > WARNING_MM * (0.7 if self.alarming else 1.0)
 
-    def error_mm(self, frame: RigFrame, flaws_mm: float = _USUAL_FLAWS_MM) -> float:
-        """The tool's likely error, where up to `flaws_mm` of the disagreement is the rig's own."""
-        gain = max(_DISTORTION_SCALE_MM / self._radius_mm, 1.0)
+    def error_mm(self, frame: RigFrame, mapped: bool = False) -> float:
+        """The tool's likely error. What is left once the field is `mapped` is more local."""
+        gain = max(_DISTORTION_SCALE_MM / (3 if mapped else 1) / self._radius_mm, 1.0)
         size_mm = self.size_mm
-        beyond_mm = max(size_mm - flaws_mm, 0.0)
+        beyond_mm = max(size_mm - _USUAL_FLAWS_MM, 0.0)
         # Much disagreement means metal close by, whose distortion changes over a short distance.
         distortion_mm = beyond_mm + (gain - 1) * beyond_mm / math.hypot(1, beyond_mm / _CLOSE_MM)
-        error_mm = math.hypot(min(size_mm, flaws_mm), distortion_mm)
+        error_mm = math.hypot(min(size_mm, _USUAL_FLAWS_MM), distortion_mm)
         # An origin far from the sensors feels their turns too.
         leverage = frame.layout.covariance.trace() * sum(frame.pattern.present) / 3
         return error_mm * math.sqrt(max(leverage, 1.0))

@@ -23,6 +23,7 @@ from needlenav.distortion.evidence import Normal, Posterior, learned_variance
 
 _POOL = 30_000
 _POOL_REACH_MM = 560.0
+_VISIT_GAP_MM, _MOST_VISITS = 12.0, 4000
 _SITES = 180
 _SITE_CLEARANCE_MM = 50.0
 _TRANSMITTER_CLEARANCE_MM = 70.0
@@ -42,21 +43,24 @@ _ALPHA, _BETA, _DENS, _BELIEF, _NEAR, _SITESHAPE, _DQ = 2.0, 1.5, 3.0, 1.0, 0.6,
 class Surroundings:
     """Evenly scattered places for metal, and how close the sensors have come to each."""
 
-    def __init__(self, centre_mm: Floats) -> None:
+    def __init__(self) -> None:
         # Any first part of this sequence fills the cube evenly (Roberts's R3).
         steps = 1.2207440846057596 ** -np.arange(1.0, 4.0)
-        places = centre_mm + _POOL_REACH_MM * (2 * (np.arange(_POOL)[:, None] * steps % 1) - 1)
-        self.places_mm = places[_clear_of_transmitter(places)]
-        self.clearance_mm = np.full(len(self.places_mm), np.inf)
-        self._visited_mm = np.full((1, 3), np.inf)
-        terms = np.random.default_rng(0).normal(size=(len(self.places_mm), 6))
+        self.places_mm = _POOL_REACH_MM * (2 * (np.arange(_POOL)[:, None] * steps % 1) - 1)
+        self.clearance_mm = np.full(_POOL, np.inf)
+        self._visited_mm = np.zeros((0, 3))
+        terms = np.random.default_rng(0).normal(size=(_POOL, 6))
         terms[:, 1:] *= _SITESHAPE
         self.terms = terms / np.linalg.norm(terms, axis=1, keepdims=True)
 
     def visit(self, points_mm: Floats) -> None:
-        fresh = points_mm[cdist(points_mm, self._visited_mm).min(axis=1) > 12.0]
+        if not len(self._visited_mm):
+            self.places_mm += points_mm[0]
+            self.clearance_mm[~_clear_of_transmitter(self.places_mm)] = 0.0
+        gaps_mm = cdist(points_mm, self._visited_mm).min(axis=1, initial=np.inf)
+        fresh = points_mm[gaps_mm > _VISIT_GAP_MM]
         if len(fresh):
-            self._visited_mm = np.vstack([self._visited_mm, fresh])[-4000:]
+            self._visited_mm = np.vstack([self._visited_mm[-_MOST_VISITS:], fresh])
             nearest = cdist(fresh, self.places_mm).min(axis=0)
             np.minimum(self.clearance_mm, nearest, out=self.clearance_mm)
 

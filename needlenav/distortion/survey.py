@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Generator
 from dataclasses import replace
 
@@ -29,10 +30,13 @@ _MAP_POINTS, _MAP_GAP_MM = 250, 12.0
 class Survey:
     """`fit` is the map that leads, kept up to date between refits; `trusted` says to use it.
 
-    `sigma_mm` is its uncertainty at the latest keyframe.
+    `sigma_mm` is its uncertainty at the latest keyframe, and `since_s` when the metal last moved.
     """
 
-    def __init__(self, rig: Rig, around: Surroundings, capacity: int) -> None:
+    def __init__(
+        self, rig: Rig, around: Surroundings, capacity: int, since_s: float = -math.inf
+    ) -> None:
+        self.since_s = since_s
         self._rig, self._around = rig, around
         self._store = KeyframeStore(capacity)
         self._findings = Findings.none()
@@ -61,12 +65,17 @@ class Survey:
         return self._verdict.baffled
 
     @property
+    def scale2(self) -> float:
+        """The variance of what the map leaves unexplained, in units of the jitter's."""
+        return self.fit.scale2 if self.fit else 1.0
+
+    @property
     def due(self) -> bool:
         return self._refits_owed >= 1 and len(self.keyframes) >= _LEAST_KEYFRAMES
 
-    def successor(self, capacity: int) -> Survey:
+    def successor(self, capacity: int, since_s: float = -math.inf) -> Survey:
         """An empty survey, which inherits what this one learned of the tracker and the metal."""
-        fresh = Survey(self._rig, self._around, capacity)
+        fresh = Survey(self._rig, self._around, capacity, since_s)
         fresh._verdict = Verdict(baffled=self._verdict.baffled)
         if self._verdict.decisive and self._verdict.physical:
             fresh._findings, fresh._field = self._findings, self._field
@@ -95,6 +104,7 @@ class Survey:
             self._offset = invert(keyframe.raw).dot(keyframe.tool)
         self.fit, self.sigma_mm = after if kept else self.fit, surprise.sigma_mm
         if kept:
+            keyframe.doubt = _doubt(surprise.size2 / 5)
             self._refits_owed += min(max(surprise.size2 - 2, 0.0), 1.0)
         return surprise
 
@@ -115,7 +125,7 @@ class Survey:
             verdict = yield from judge(self._rig, keyframes, leader, other, verdict)
             self._contest_in = _CONTEST_EVERY if verdict.decisive else 1 + len(keyframes) // 80
         for keyframe, left in leader.residuals:
-            keyframe.doubt = max(left / (2 * leader.fit.scale2), 1.0) ** 0.35
+            keyframe.doubt = _doubt(left / leader.fit.scale2)
         self.fit, self._verdict = leader.fit, verdict
         self.refits += 1
         if not verdict.baffled:
@@ -147,6 +157,11 @@ class Survey:
         outcome = yield from fit_map(self._rig, keyframes, basis, self._warp, 2)
         self._warp = outcome.fit
         return outcome
+
+
+def _doubt(size2: float) -> float:
+    """A mild down-weighting: an outlier may be the first sign of a piece of metal."""
+    return max(size2 / 2, 1.0) ** 0.35
 
 
 def _visited_mm(keyframes: list[Keyframe]) -> Floats:

@@ -26,6 +26,8 @@ LIVE_METHODS = ("fusion", "ekf", "position", "field")
 DISTORTED = "The field is distorted here"
 
 _CHECK_AFTER_S, _CHECK_FRAMES = 2.0, (10, 500)
+_UNSEEN_MM = 0.5
+"""A tracker with errors that no map explains also has some that its sensors share."""
 _STALE_MAP = (
     "The saved map no longer fits, so it is not applied. Has metal or the transmitter moved?"
 )
@@ -98,6 +100,8 @@ class RigTracker:
         self._raw.update(step_s, frame.disagreement_mm, frame)
         raw, noise_mm = self._filtered(step_s, frame)
         raw_error_mm = self._raw.error_mm(frame)
+        if self._field and self._field.mapper.survey.baffled:
+            raw_error_mm = math.hypot(raw_error_mm, _UNSEEN_MM)
         self._frames += 1
         self._raw_variance += (raw_error_mm**2 - self._raw_variance) / min(self._frames, 5000)
 
@@ -112,7 +116,9 @@ class RigTracker:
             excess.update(step_s, left_mm, frame)
             # The jitter is filtered apart from the map, so that a new map is not taken for motion.
             tool = applied.tool if self._thesis else raw.dot(invert(frame.tool)).dot(applied.tool)
-            error_mm = math.hypot(applied.sigma_mm, excess.error_mm(frame) if seen else 0.0)
+            error_mm = math.hypot(
+                applied.sigma_mm, excess.error_mm(frame, mapped=True) if seen else 0.0
+            )
         return Estimate(
             True,
             tool,
@@ -203,7 +209,8 @@ class RigTracker:
 
     def _warning(self, frame: RigFrame, applied: Applied | None, excess: Excess) -> str:
         if frame.stray is not None:
-            return f"{self._rig.names[frame.stray]} does not move with the other sensors, and is left out."
+            name = self._rig.names[frame.stray]
+            return f"{name} does not move with the other sensors, and is left out."
         if excess.alarming:
             after = " even after correction" if applied else ""
             return (

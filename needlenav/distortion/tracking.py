@@ -144,7 +144,7 @@ def _in_batch(
             noise_mm = frame.jitter_mm * math.sqrt(frame.layout.covariance.trace() / 3)
             estimates[row] = replace(
                 before,
-                sigma_mm=math.hypot(sigma_mm, excess.error_mm(frame), noise_mm),
+                sigma_mm=math.hypot(sigma_mm, excess.error_mm(frame, mapped=True), noise_mm),
                 residual_mm=left_mm if sum(frame.pattern.present) > 1 else math.nan,
                 state="corrected",
                 warning=before.warning if excess.alarming or frame.stray is not None else "",
