@@ -19,6 +19,7 @@ from needlenav.scene.needle.deflection_guide import DeflectionGuide, simulation
 from needlenav.simulation import beacon, beacon_live
 from needlenav.simulation.insertion import SCENES, simulate_insertion
 from Testing.needle.beacon import scenes
+from Testing.NeedleTracking import beacon_files
 
 TIP = "NeedleTipToArray"
 ARRAY_TO_PROBE = pose(rotation_of([0.3, -1.0, 0.2]), (5.0, -20.0, 8.0))
@@ -28,7 +29,7 @@ ARRAY_TO_PROBE = pose(rotation_of([0.3, -1.0, 0.2]), (5.0, -20.0, 8.0))
 def device(tmp_path):
     """The settings that name the test device's array and model."""
     array, model = tmp_path / "array.csv", tmp_path / "model.json"
-    np.savetxt(array, scenes.ELEMENTS, delimiter=",", header="x,y,z", comments="")
+    beacon_files.write_array(array)
     write_beacon_model(model, scenes.model())
     return {"guide": BeaconGuide.label, "beacon_array": array, "beacon_model": model}
 
@@ -151,8 +152,7 @@ def test_a_wrong_setup_is_explained(slicer_app, logic, tmp_path):
 
 
 def test_the_beacon_tab_trains_a_model_and_selects_it(slicer_app, device, tmp_path):
-    grid = beacon.simulate(scenes.DEVICE, *beacon.stage_grid((3, 3, 4)))
-    write_recording(tmp_path / "grid.mha", grid)
+    beacon_files.write_files(tmp_path)
     widget = slicer_app.open("NeedleTracking")
     widget.turn_to("Beacon")
     ui = widget.page.ui

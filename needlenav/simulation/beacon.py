@@ -17,6 +17,7 @@ _DIRECTIVITY_RAD = np.radians(50.0)
 _BANDWIDTH_SHARE = 0.35
 _PULSE_PHASE_RAD = 0.4
 _PULSE_ENERGY_SPREAD = 0.1
+_FAT_M_S = 1450.0
 _STEP_UV = 0.125
 _ABERRATION_SCALE_MM = 25.0
 
@@ -85,18 +86,21 @@ class Echo:
 @dataclass(frozen=True)
 class Medium:
     """What lies between tip and array. `aberration_mm` is the RMS error in a path's length, which
-    changes smoothly as the tip moves; `shadowed` elements hear nothing of the direct pulse."""
+    changes smoothly as the tip moves; `shadowed` elements hear nothing of the direct pulse. The
+    first `fat_mm` below each element are slower, and rays cross them unbent."""
 
     sound_speed_m_s: float = 1480.0
     attenuation_db_cm_mhz: float = 0.0
     aberration_mm: float = 0.0
     shadowed: tuple[int, ...] = ()
     echoes: tuple[Echo, ...] = ()
+    fat_mm: float = 0.0
 
 
 WATER = Medium()
 TISSUE = Medium(1540.0, 0.8, 0.02)
 UNEVEN_TISSUE = Medium(1540.0, 0.7, 0.05)
+LAYERED_TISSUE = Medium(1570.0, 0.5, 0.02, fat_mm=15.0)
 OBSTRUCTED = Medium(
     shadowed=(0, 1, 8, 9), echoes=(Echo((0.0, 35.0, 70.0), 2.0, (2, 3, 4, 10, 11, 12)),)
 )
@@ -146,7 +150,9 @@ def _paths(device: Device, medium: Medium, tip_mm: Floats) -> list[tuple[Floats,
     heard = _AMPLITUDE_AT_1_MM_UV * device.gains / ranges
     heard *= np.exp(-np.square(angles / _DIRECTIVITY_RAD))
     index = np.arange(len(ranges))
-    paths = [(heard * ~np.isin(index, medium.shadowed), ranges)]
+    in_fat = medium.fat_mm / np.maximum(offsets[:, 2], max(medium.fat_mm, 1e-9))
+    slowed = ranges * (1 + in_fat * (medium.sound_speed_m_s / _FAT_M_S - 1))
+    paths = [(heard * ~np.isin(index, medium.shadowed), slowed)]
     for echo in medium.echoes:
         via = np.array(echo.position_mm)
         length = np.linalg.norm(tip_mm - via) + np.linalg.norm(via - device.built_mm, axis=1)

@@ -54,6 +54,24 @@ def test_the_sound_speed_is_found(speed):
     assert 1 / 1.6 < scenes.assess(track.tip_to_array, recording.poses[TIP])[3] < 1.6
 
 
+def test_a_layer_of_fat_is_not_mistaken_for_a_slower_medium():
+    recording = insertion(simulation.LAYERED_TISSUE, 120)
+    track, truth = tracked(recording, sound_speed_m_s=None), recording.poses[TIP]
+    # At any one depth the two look alike, so the layer shows only once the needle has advanced.
+    deep = truth.positions[:, 2] > 50
+    assert track.sound_speeds_m_s[-1] == pytest.approx(1570, abs=5)
+    assert scenes.errors_mm(track.tip_to_array, truth)[deep].max() < 0.55
+    assert 1 / 1.6 < scenes.assess(track.tip_to_array, truth)[3] < 1.6
+
+
+def test_a_later_insertion_finds_the_speed_of_its_own_medium():
+    first, second = insertion(WATER, 30), insertion(TISSUE, 60)
+    tracker = beacon_tracker(ELEMENTS, model(), sound_speed_m_s=None)
+    track_beacon(first, tracker)
+    track = track_beacon(replace(second, times=second.times + 60), tracker)
+    assert track.sound_speeds_m_s[-1] == pytest.approx(1540, abs=5)
+
+
 def test_a_wrong_sound_speed_warns_and_widens_sigma(caplog):
     median, _, _, ratio = assess(insertion(TISSUE, 50), sound_speed_m_s=1480.0)
     assert median > 1.5

@@ -15,9 +15,9 @@ from needlenav.simulation import beacon as simulation
 _MEDIA = {
     "water": simulation.WATER,
     "tissue": simulation.TISSUE,
-    "uneven tissue": simulation.UNEVEN_TISSUE,
     "shadows and echo": simulation.OBSTRUCTED,
 }
+_HARDER = {"uneven tissue": simulation.UNEVEN_TISSUE, "fat over muscle": simulation.LAYERED_TISSUE}
 _ROLES = {
     "track": "default",
     "track, auto speed": "ours",
@@ -75,13 +75,15 @@ class _Tally:
 
 def run(seeds: int) -> list[Row]:
     tallies = {(scene, name): _Tally() for scene in _MEDIA for name in _ROLES}
+    tallies |= {(scene, name): _Tally() for scene in _HARDER for name in list(_ROLES)[:2]}
     for seed in range(seeds):
         device = simulation.make_device(seed)
         grid = simulation.simulate(device, *simulation.stage_grid(), seed=1000 + seed)
         model = train_beacon(grid, device.elements_mm)
-        for scene, medium in _MEDIA.items():
+        for scene, medium in (_MEDIA | _HARDER).items():
             path = simulation.freehand_insertion(seed)
             recording = simulation.simulate(device, *path, medium, seed)
             for name in _ROLES:
-                tallies[scene, name].add(name, recording, model, medium.sound_speed_m_s)
+                if tally := tallies.get((scene, name)):
+                    tally.add(name, recording, model, medium.sound_speed_m_s)
     return [tally.row(*key) for key, tally in tallies.items()]

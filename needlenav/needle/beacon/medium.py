@@ -1,7 +1,8 @@
 """What the ranges' misfits reveal over time: the speed of sound, and each element's own error.
 
-A range reads (1 + s) times its distance, plus an offset shared by all elements, plus the element's
-own. These E + 2 unknowns are pooled over frames with each frame's tip eliminated. They are kept as
+A range reads (1 + s) times its distance, plus an offset shared by all elements, plus the delay of
+a surface layer such as fat, which grows with the path's slant, plus the element's own offset.
+These E + 3 unknowns are pooled over frames with each frame's tip eliminated. They are kept as
 information, so that the size of the elements' errors can be learnt too, and applied afterwards.
 """
 
@@ -17,7 +18,7 @@ from needlenav.needle.beacon.source import UNHEARD_MM2, Source
 
 _MEMORY_S = 120.0
 _STRETCH_SIGMA = 0.025
-# A stated speed is a round figure: one degree moves that of water by 3 m/s.
+# A stated speed is taken at its word, until the frames contradict it.
 _STATED_STRETCH_SIGMA = 0.0002
 _STATED_SEARCH_SIGMA = 0.012
 _WRONG_STRETCH, _WRONG_SIGMAS = 0.008, 4.0
@@ -27,6 +28,8 @@ _PATH_SCALE_MM = 50.0
 _LOCAL_SHARE = 0.4
 _WILDEST_STRETCH, _WILDEST_MM = 0.13, 0.4
 _FIRM = 4.0
+_LAYER_MM, _LAYER_LOG_ODDS = 1.5, -7.0
+_LAYER, _OWN = 2, slice(3, None)
 
 
 class Fix(NamedTuple):
@@ -54,16 +57,17 @@ class MediumEstimator:
         count = len(elements_mm)
         self._elements_mm = elements_mm
         self._speed_is_stated = speed_is_stated
-        self._prior = np.array([_STRETCH_SIGMA, shared_mm, *lasting_mm]) ** 2
+        self._prior = np.array([_STRETCH_SIGMA, shared_mm, _LAYER_MM, *lasting_mm]) ** 2
         self._jitter_mm2 = jitter_mm**2
         self._least_scatter_mm2 = self._scatter_mm2 = scatter_mm**2
         self._excess = np.array([2 * (scatter_mm**2 + 0.01**2), 2.0])
         self._aberration_mm2 = 0.01**2
-        self._information = np.zeros((count + 2, count + 2))
-        self._pull = np.zeros(count + 2)
-        self._free = self._applied = np.zeros(count + 2)
+        self._information = np.zeros((count + 3, count + 3))
+        self._pull = np.zeros(count + 3)
+        self._free = self._applied = np.zeros(count + 3)
         self._covariance = np.diag(self._prior)
         self._last_tip_mm = np.full(3, np.inf)
+        self._slants = np.ones(count)
 
     @property
     def stretch(self) -> float:
@@ -81,12 +85,12 @@ class MediumEstimator:
 
     @property
     def offsets_mm(self) -> Floats:
-        return self._free[1] + self._free[2:]
+        return self._free[1] + self._free[_LAYER] * self._slants + self._free[_OWN]
 
     @property
     def scatter_mm(self) -> float:
         """How far a clean range may lie from where it is expected."""
-        return math.sqrt(self._scatter_mm2 + self._aberration_mm2 / 4 + self._prior[2:].min() / 4)
+        return math.sqrt(self._scatter_mm2 + self._aberration_mm2 / 4 + self._prior[_OWN].min() / 4)
 
     @property
     def contradicts_stated_speed(self) -> bool:
@@ -103,7 +107,10 @@ class MediumEstimator:
         offsets = source.tip_mm - self._elements_mm
         lengths = np.sqrt((offsets * offsets).sum(axis=1))
         slopes = source.stretch * offsets / lengths[:, None]
-        design = np.column_stack([lengths, np.ones(len(lengths)), np.eye(len(lengths))])
+        self._slants = lengths / np.maximum(offsets[:, 2], 0.2 * lengths)
+        design = np.column_stack(
+            [lengths, np.ones(len(lengths)), self._slants, np.eye(len(lengths))]
+        )
         excess = source.ranges_mm - lengths
         variances = source.variances_mm2 + self._scatter_mm2
         self._pool(source, slopes, design, excess, variances, step_s)
@@ -150,7 +157,7 @@ class MediumEstimator:
         moved_mm = float(np.linalg.norm(source.tip_mm - self._last_tip_mm))
         repeats = _PATH_SCALE_MM / min(max(moved_mm, 0.3), 10.0)
         self._last_tip_mm = source.tip_mm
-        local = repeats * (self._aberration_mm2 + self._prior[2:].min() / 2)
+        local = repeats * (self._aberration_mm2 + self._prior[_OWN].min() / 2)
         # Faint peaks were picked for lying near the expected range, and would only confirm it.
         firm = np.where(source.strengths > _FIRM, variances + local, UNHEARD_MM2)
         seen = design.T @ self._fit(slopes, firm)[2]
@@ -161,17 +168,19 @@ class MediumEstimator:
     def _solve(self) -> Floats:
         """Renew the estimates, and return the covariance of the applied one."""
         prior = self._prior.copy()
-        prior[2:] += self._aberration_mm2
-        self._covariance = covariance = np.linalg.inv(self._information + np.diag(1 / prior))
-        self._free = self._applied = covariance @ self._pull
+        prior[_OWN] += self._aberration_mm2
+        covariance = np.linalg.inv(self._information + np.diag(1 / prior))
+        mean = covariance @ self._pull
+        # MacKay's update: the size of the errors, from those that the data have determined.
+        determined = 1 - covariance.diagonal()[_OWN] / prior[_OWN]
+        squares = np.square(mean[_OWN]) - determined * self._prior[_OWN]
+        self._aberration_mm2 = max((squares.sum() + 0.01**2) / (determined.sum() + 1), 1e-6)
+        self._free, self._covariance = mean, covariance = _with_layer_if_shown(mean, covariance)
+        self._applied = mean
         if self._speed_is_stated:
             gain = covariance[0] / (covariance[0, 0] + _STATED_STRETCH_SIGMA**2)
-            self._applied = self._free - gain * self._free[0]
+            self._applied = mean - gain * mean[0]
             covariance = covariance - np.outer(gain, covariance[0])
-        # MacKay's update: the size of the errors, from those that the data have determined.
-        determined = 1 - self._covariance.diagonal()[2:] / prior[2:]
-        squares = np.square(self._free[2:]) - determined * self._prior[2:]
-        self._aberration_mm2 = max((squares.sum() + 0.01**2) / (determined.sum() + 1), 1e-6)
         return covariance
 
     def _learn_scatter(self, projector: Floats, misfit: Floats, noise_mm2: Floats) -> None:
@@ -185,3 +194,14 @@ class MediumEstimator:
         worth = sensitivity * (self._scatter_mm2 + 0.02**2) ** 2
         self._excess = 0.95 * self._excess + worth * np.array([excess, 1.0])
         self._scatter_mm2 = max(self._excess[0] / self._excess[1], self._least_scatter_mm2)
+
+
+def _with_layer_if_shown(mean: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """Blend the estimate with the one that has no layer, by their odds. Left free in an even
+    medium, the layer would cost most of the speed's precision."""
+    size, variance = mean[_LAYER], covariance[_LAYER, _LAYER]
+    log_odds = 0.5 * (size**2 / variance + math.log(variance / _LAYER_MM**2)) + _LAYER_LOG_ODDS
+    absent = 1 / (1 + math.exp(min(log_odds, 50.0)))
+    gain = covariance[_LAYER] / variance
+    change = absent * ((1 - absent) * size**2 - variance)
+    return mean - absent * size * gain, covariance + change * np.outer(gain, gain)

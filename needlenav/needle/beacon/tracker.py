@@ -19,6 +19,8 @@ from needlenav.needle.beacon.source import Expectation, Source
 
 _COAST_S = 0.21
 _TRACK_LIFE_S = 0.55
+# After this long unseen, the needle may be in another medium.
+_NEW_INSERTION_S = 10.0
 _SETTLED_SIGHTINGS = 3
 _THOROUGH_EVERY = 5
 _VAGUEST_MM = 3.0
@@ -50,14 +52,7 @@ class Tracker:
         self._delays_mm = 1e3 * self._speed_m_s * model.delays_s
         self._pulse = model.pulse
         self._filter: MatchedFilter | None = None
-        self._medium = MediumEstimator(
-            self._elements_mm,
-            self._speed_is_stated,
-            0.01 if self._learner is None else _USUAL_DELAY_MM,
-            model.lasting_mm,
-            model.jitter_mm,
-            model.scatter_mm,
-        )
+        self._medium = self._unknown_medium()
         self._motion: Motion | None = None
         self._sightings = 0
         self._strengths = np.ones(len(elements_mm))
@@ -80,6 +75,16 @@ class Tracker:
             self._follow(source, step_s)
             self._remember_echoes(source, arrivals)
         return self._report(source is not None, heard)
+
+    def _unknown_medium(self) -> MediumEstimator:
+        return MediumEstimator(
+            self._elements_mm,
+            self._speed_is_stated,
+            0.01 if self._learner is None else _USUAL_DELAY_MM,
+            self._model.lasting_mm,
+            self._model.jitter_mm,
+            self._model.scatter_mm,
+        )
 
     def _listen(self, frame: Floats) -> Arrivals:
         blank_crosstalk(frame, self._elements_mm, self._step_mm)
@@ -113,7 +118,8 @@ class Tracker:
         return step_s
 
     def _expectation(self) -> Expectation:
-        medium = self._medium
+        stale = self._time_s - self._sighted_s > _NEW_INSERTION_S
+        medium = self._unknown_medium() if stale else self._medium
         tip = covariance = None
         if self._motion is not None:
             tip, covariance = self._motion.estimate()
@@ -129,6 +135,8 @@ class Tracker:
         )
 
     def _follow(self, source: Source, step_s: float) -> None:
+        if self._time_s - self._sighted_s > _NEW_INSERTION_S:
+            self._medium = self._unknown_medium()
         fix = self._medium.update(source, step_s)
         if self._motion is None or not source.continues_track:
             self._motion, self._sightings = Motion(fix.tip_mm, fix.passing_mm2), 0
