@@ -61,6 +61,16 @@ def test_a_third_of_wild_poses_are_left_out():
     assert 3 * error_mm(result, scene) < error_mm(closed, scene) < 2 * closed.predicted_error_mm
 
 
+def test_wild_poses_in_both_streams_are_left_out():
+    scene, random = simulate_hand_eye(2, outliers=0.2), np.random.default_rng(0)
+    wild = random.random(len(scene.a_to_p)) < 0.25
+    noise = random.normal(size=(2, wild.sum(), 3))
+    scene.a_to_p.matrices[wild] @= pose(rotation_of(noise[0]), 30 * noise[1])
+    result = solve(scene)
+    assert error_mm(result, scene) < 0.15
+    assert result.lag_s == pytest.approx(scene.lag_s, abs=5e-4)
+
+
 def test_a_mount_that_slips_near_the_end_is_left_out_with_a_warning(caplog):
     scene = simulate_hand_eye(3)
     scene.b_to_q.matrices[-200:] @= pose(rotation_of((0.03, 0, 0)), (4, 0, 0))

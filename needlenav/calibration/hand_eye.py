@@ -11,8 +11,7 @@ from needlenav.arrays import Floats, Mask
 from needlenav.calibration.hand_eye_closed import robust_start, tsai_lenz
 from needlenav.calibration.hand_eye_pairing import (
     Pairs,
-    likely_lags,
-    pairs_at_lag,
+    Streams,
     station_pairings,
     stations_of,
 )
@@ -134,8 +133,9 @@ def _start(
     held_first, held_second = stations_of(first), stations_of(second)
     moving = held_first is None and held_second is None
     if moving:
-        lags = likely_lags(first, second) if lag_s is None else [lag_s]
-        options = [(lag, pairs_at_lag(first, second, lag, _PAIRS_TO_JUDGE_A_LAG)) for lag in lags]
+        streams = Streams(first, second)
+        lags = streams.likely_lags() if lag_s is None else [lag_s]
+        options = [(lag, streams.pairs(lag, _PAIRS_TO_JUDGE_A_LAG)) for lag in lags]
     else:
         stations = (held_first or first, (held_second or second).shifted(-(lag_s or 0.0)))
         options = [(0.0, pairs) for pairs in station_pairings(*stations)]
@@ -152,9 +152,9 @@ def _start(
     lag, chosen = options[best]
     fit = Fit(starts[best].b_to_a, starts[best].q_to_p, lag)
     if moving and lag_s is None:
-        return fit, lambda at: pairs_at_lag(first, second, at, _MOST_PAIRS)
+        return fit, lambda at: streams.pairs(at, _MOST_PAIRS)
     if moving:
-        chosen = pairs_at_lag(first, second, lag, _MOST_PAIRS)
+        chosen = streams.pairs(lag, _MOST_PAIRS)
         chosen.rates[:] = 0.0
     return fit, lambda _: chosen
 
@@ -169,6 +169,11 @@ def _refine(fit: Fit, pairs_at: Callable[[float], Pairs], progress: Progress) ->
         fit = fit.moved(step)
         progress(done / _MOST_STEPS)
     return fit, pairs
+
+
+def _turning_deg(rotations: Floats) -> float:
+    """How far the body's least steady axis swings."""
+    return math.degrees(math.acos(min(float(np.linalg.norm(rotations.mean(axis=0), -2)), 1.0)))
 
 
 def _require_pairs(count: int) -> None:
@@ -186,7 +191,8 @@ def _require_determined(pairs: Pairs, problem: Linearised) -> None:
     miss_mm = rms(np.linalg.norm(problem.residuals[inliers, :3], axis=1))
     miss_deg = np.degrees(rms(np.linalg.norm(problem.residuals[inliers, 3:], axis=1)))
     travel_mm = max(math.hypot(*poses[:, :3, 3].std(axis=0)) for poses in (a_to_p, b_to_q))
-    loose = miss_deg > max(3.0, 0.4 * max(spreads)) or miss_mm > max(5.0, 0.25 * travel_mm)
+    turning_deg = max(_turning_deg(poses[:, :3, :3]) for poses in (a_to_p, b_to_q))
+    loose = miss_deg > max(3.0, 0.25 * turning_deg) or miss_mm > max(5.0, 0.25 * travel_mm)
     if loose and max(spreads) >= LEAST_SPREAD_DEG:
         raise Refusal(
             f"The two streams do not move as one rigid body: the best fit misses by {miss_mm:.3g} "

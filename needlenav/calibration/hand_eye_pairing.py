@@ -2,19 +2,28 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import median_filter, percentile_filter
 from scipy.signal import correlate
 
 from needlenav.arrays import Floats, Ints
-from needlenav.geometry.rigid import angle_between_deg, nearest_rotation, pose, rotvec_of
+from needlenav.geometry.rigid import (
+    angle_between_deg,
+    nearest_rotation,
+    pose,
+    rotation_of,
+    rotvec_of,
+)
 from needlenav.geometry.series import LONGEST_BRIDGE_S, PoseSeries, longest_step_s, usual_step_s
 
 _SPEED_STEP_S = 0.04
 _SPEED_WINDOW = 7
 _MOST_SPEED_SAMPLES = 200_000
 _LAGS_TRIED = 5
+_SPIKE_REACH = 3
+_LEAST_SPIKE_MM = 0.5
 _STILL_DEG = 1.0
 _LEADING_STATIONS = 3
 
@@ -80,40 +89,76 @@ def _nearest(first: Floats, second: Floats) -> Ints:
     return np.array([rows, forth[rows]])
 
 
-def pairs_at_lag(
-    first: PoseSeries, second: PoseSeries, lag_s: float, most: int | None = None
-) -> Pairs:
-    """The faster stream, interpolated at the slower one's stamps, or at `most` of them."""
-    steps = usual_step_s(first.times), usual_step_s(second.times)
-    fast = int(steps[1] < 0.99 * steps[0])
-    dense, sparse = (second, first) if fast else (first, second)
-    sparse = sparse[:: len(sparse) // most + 1] if most else sparse
-    wanted = sparse.times + (lag_s if fast else -lag_s)
-    found = dense.at(wanted)
-    sparse, found = sparse[found.valid], found[found.valid]
-    rates = np.zeros((len(found), 2, 6))
-    rates[:, fast] = (1 if fast else -1) * _smooth_rates(dense, found)
-    a, b = (sparse, found) if fast else (found, sparse)
-    return Pairs(a.times, a.matrices, b.matrices, rates)
+class Streams:
+    """Two streams of valid poses in order of time, recorded while the body moved.
+
+    The faster one is interpolated at the slower one's stamps. A wild pose in it would spoil the
+    pairs on both sides, so it is cleared of those first.
+    """
+
+    def __init__(self, first: PoseSeries, second: PoseSeries) -> None:
+        self._smooth = _without_spikes(first), _without_spikes(second)
+        self._fast = int(usual_step_s(second.times) < 0.99 * usual_step_s(first.times))
+        self._dense, self._sparse = self._smooth[self._fast], first if self._fast else second
+
+    def likely_lags(self) -> list[float]:
+        """Lags at which the angular speeds agree, which needs no calibration. Smallest first."""
+        return _likely_lags(*self._smooth)
+
+    def pairs(self, lag_s: float, most: int) -> Pairs:
+        sign = 1 if self._fast else -1
+        sparse = self._sparse[:: len(self._sparse) // most + 1]
+        found = self._dense.at(sparse.times + sign * lag_s)
+        sparse, found = sparse[found.valid], found[found.valid]
+        speeds, accelerations = _derivatives(self._dense, found)
+        rates = np.zeros((len(found), 2, 6))
+        rates[:, self._fast] = sign * speeds
+        curved = _curved(self._dense.times, found, accelerations)
+        if self._fast:
+            return Pairs(sparse.times, sparse.matrices, curved, rates)
+        return Pairs(found.times, curved, sparse.matrices, rates)
 
 
-def _smooth_rates(series: PoseSeries, now: PoseSeries) -> Floats:
-    """Velocities (N, 6) of a series around its poses `now`; zero beside a gap or an outlier.
+def _without_spikes(series: PoseSeries) -> PoseSeries:
+    """Drops each pose that no two of its neighbours, one on each side, put near where it is."""
+    times, count = series.times, len(series)
+    # On this scale a turn of one degree is about as long as a shift of two millimetres.
+    values = (series.matrices[:, :3] * (80.0, 80.0, 80.0, 1.0)).reshape(count, 12)
+    rows, misses = np.arange(count), np.full(count, np.inf)
+    for back, ahead in product(range(1, _SPIKE_REACH + 1), repeat=2):
+        before, after = np.maximum(rows - back, 0), np.minimum(rows + ahead, count - 1)
+        share = (times - times[before]) / np.maximum(times[after] - times[before], 1e-9)
+        between = values[before] + share[:, None] * (values[after] - values[before])
+        misses = np.minimum(misses, np.linalg.norm(values - between, axis=1))
+    steps = np.linalg.norm(np.diff(values, axis=0, prepend=values[:1]), axis=1)
+    pace = percentile_filter(steps, 20, 2 * _SPIKE_REACH + 5)
+    return series[misses <= 4 * np.median(misses) + 0.5 * pace + _LEAST_SPIKE_MM]
+
+
+def _derivatives(series: PoseSeries, now: PoseSeries) -> tuple[Floats, Floats]:
+    """Velocities and accelerations (N, 6) around the poses `now`; zero beside a gap or a jump.
 
     They span other samples than those that made `now`. The slope of the interpolation itself
     shares its noise, and would pull a lag toward the middle between two samples.
     """
     reach_s = max(2 * usual_step_s(series.times), 0.04)
     before, after = series.at(now.times - reach_s), series.at(now.times + reach_s)
-    early, late = (
-        difference(now.matrices, before.matrices),
-        difference(after.matrices, now.matrices),
-    )
+    early = difference(now.matrices, before.matrices)
+    late = difference(after.matrices, now.matrices)
     smooth = before.valid & after.valid
     if smooth.any():
         bend = np.linalg.norm((late - early).reshape(-1, 2, 3), axis=2)
         smooth &= (bend <= 3 * np.quantile(bend[smooth], 0.7, axis=0) + 1e-9).all(axis=1)
-    return np.where(smooth[:, None], (early + late) / (2 * reach_s), 0.0)
+    known = smooth[:, None]
+    return known * (late + early) / (2 * reach_s), known * (late - early) / reach_s**2
+
+
+def _curved(stamps: Floats, straight: PoseSeries, accelerations: Floats) -> Floats:
+    """Straight lines between a slow tracker's samples cut the corners; this puts them back."""
+    times = straight.times
+    after = np.clip(np.searchsorted(stamps, times), 1, len(stamps) - 1)
+    bow = accelerations * ((times - stamps[after - 1]) * (times - stamps[after]) / 2)[:, None]
+    return pose(rotation_of(bow[:, 3:]) @ straight.rotations, straight.positions + bow[:, :3])
 
 
 def difference(poses: Floats, others: Floats) -> Floats:
@@ -122,8 +167,7 @@ def difference(poses: Floats, others: Floats) -> Floats:
     return np.concatenate([poses[..., :3, 3] - others[..., :3, 3], rotvec_of(turn)], axis=-1)
 
 
-def likely_lags(first: PoseSeries, second: PoseSeries) -> list[float]:
-    """Lags at which the angular speeds agree, which needs no calibration. Smallest first."""
+def _likely_lags(first: PoseSeries, second: PoseSeries) -> list[float]:
     longest_s = max(np.ptp(first.times), np.ptp(second.times))
     step_s = max(_SPEED_STEP_S, longest_s / _MOST_SPEED_SAMPLES)
     a, b = _angular_speed(first, step_s), _angular_speed(second, step_s)
