@@ -36,6 +36,8 @@ class NavigatePage(Page):
         ui.guideBox.enabled = ui.inputsBox.enabled = not logic.running
         self._show_state(needle is not None, bool(warnings))
         ui.warningLabel.text, ui.warningLabel.visible = "\n".join(warnings), bool(warnings)
+        part = "axis" if needle and not needle.has_tip else "tip"
+        ui.sigmaTitle.text = f"Predicted {part} error"
         ui.sigmaLabel.text = f"± {needle.sigma_mm:.2g} mm" if needle else _NOTHING
         ui.planeLabel.text = status.offset.text() if status.offset else _NOTHING
         ui.distanceLabel.text = (aim and aim.distance_text()) or _NOTHING

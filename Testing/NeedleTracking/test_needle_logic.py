@@ -194,6 +194,21 @@ def test_corrected_poses_stand_in_for_distorted_ones_and_bring_their_uncertainty
     assert "No corrected poses" in logic.warnings()[0]
 
 
+def test_a_frozen_rig_is_lost_though_its_corrected_pose_moves_on(logic, scene, tmp_path):
+    frames = frames_until(2.0)
+    rigged = [
+        replace(frame, poses={f"Corrected{BASE}": frame.poses[BASE], "Sensor1ToTracker": sensor})
+        for index, frame in enumerate(frames)
+        for sensor in [frames[min(index, 80)].poses[BASE]]
+    ]
+    logic.configure(use_corrected=True)
+    play(logic, rigged, tmp_path)
+    logic.run_for(1.0)
+    assert overlay.TIP in visible(scene)
+    logic.run_for(0.245)
+    assert visible(scene) == {overlay.LOST_TEXT}
+
+
 def test_a_saved_map_corrects_the_sensors_live_and_in_a_file(logic, tmp_path):
     frames = frames_until(1.5)
     visited = np.array([p.matrix[:3, 3] for frame in frames[::10] for p in frame.poses.values()])

@@ -32,6 +32,7 @@ class Correction:
         self._swaps, self._field, self._errors = use_corrected, field, errors
         self._corrected_at: float | None = None
         self._overdue = False
+        self._sources: dict[str, tuple[bytes, Pose]] = {}
         self._explored: dict[str, bool] = {}
 
     @property
@@ -63,7 +64,7 @@ class Correction:
 
     def _given(self, frame: Frame) -> dict[str, Pose]:
         given = {
-            name.removeprefix(_PREFIX): pose
+            name.removeprefix(_PREFIX): self._held_if_frozen(name, pose, frame)
             for name, pose in frame.poses.items()
             if name.startswith(_PREFIX)
         }
@@ -71,6 +72,17 @@ class Correction:
             self._corrected_at = frame.time
         self._overdue = self._field is None and abs(frame.time - self._corrected_at) > _PATIENCE_S
         return given
+
+    def _held_if_frozen(self, name: str, pose: Pose, frame: Frame) -> Pose:
+        """A filter's output moves on after its sensors freeze, and would look like new samples."""
+        own = frame.poses.get(name.removeprefix(_PREFIX))
+        rig = (raw for key, raw in frame.poses.items() if key.startswith("Sensor"))
+        bits = b"".join(raw.matrix.tobytes() for raw in ([own] if own else rig))
+        if not bits or pose.status != OK:
+            return pose
+        if name not in self._sources or self._sources[name][0] != bits:
+            self._sources[name] = (bits, pose)
+        return self._sources[name][1]
 
     def _mapped(self, field: DistortionMap, poses: dict[str, Pose]) -> dict[str, Pose]:
         names = [name for name, pose in poses.items() if _is_sensor(name, pose)]
