@@ -1,5 +1,6 @@
 """Temporal calibration: how much later the tracker stamps a motion than the images do."""
 
+from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -19,6 +20,7 @@ from needlenav.estimation.robust import fit_bisquare, robust_sigma
 from needlenav.geometry.rigid import nearest_rotation, rotvec_of
 from needlenav.geometry.series import SAME_TIME_S, PoseSeries
 from needlenav.geometry.smoothing import SmoothSignal
+from needlenav.progress import finish
 
 TemporalMethod = Literal["refined", "phase"]
 
@@ -60,8 +62,20 @@ def calibrate_temporal(
     longest_lag_s: float = 1.0,
 ) -> TemporalCalibration:
     """From a trace's pixels (N, 2) at image times (N,), NaN where it was not found."""
+    return finish(temporal_steps(times, pixels, tool, method, longest_lag_s))
+
+
+def temporal_steps(
+    times: Floats,
+    pixels: Floats,
+    tool: PoseSeries,
+    method: TemporalMethod = "refined",
+    longest_lag_s: float = 1.0,
+) -> Generator[None, None, TemporalCalibration]:
+    """`calibrate_temporal` in short steps, for a caller that must stay responsive."""
     image = _image_signal(times, pixels)
     motion = _tool_motion(tool)
+    yield
     tracker = dominant_signal(motion.times, motion.at(motion.times))
     overlap_s = min(image.times[-1], tracker.times[-1]) - max(image.times[0], tracker.times[0])
     if overlap_s < _LEAST_OVERLAP_S:
@@ -73,7 +87,7 @@ def calibrate_temporal(
     # At a steady speed a lag looks just like an offset in position.
     if np.count_nonzero(np.diff(np.sign(tracker.values[np.abs(tracker.values) > 0.5]))) < 2:
         raise Refusal(f"The tool never turned back, so the lag does not show. {_REMEDY}")
-    best = _best_match(image, tracker, motion, longest_lag_s)
+    best = yield from _best_match(image, tracker, motion, longest_lag_s)
     lag_s, uncertainty_s = best.lag_s, best.uncertainty_s
     if method == "phase":
         # The paper's method has no error estimate, so it is measured against the refined one.
@@ -122,10 +136,15 @@ def _tool_motion(tool: PoseSeries) -> SmoothSignal:
     return motion
 
 
-def _best_match(image: Signal, tracker: Signal, motion: SmoothSignal, longest_s: float) -> _Match:
+def _best_match(
+    image: Signal, tracker: Signal, motion: SmoothSignal, longest_s: float
+) -> Generator[None, None, _Match]:
     lags, heights = correlation_peaks(image, tracker, longest_s)
     starts = lags[heights > 0.6 * heights.max(initial=0)][:6]
-    refined = (_refine(image, motion, start) for start in starts.tolist())
+    refined = []
+    for start in starts.tolist():
+        yield
+        refined.append((yield from _refine(image, motion, start)))
     matches = sorted((m for m in refined if m and abs(m.lag_s) <= longest_s), key=lambda m: m.miss)
     if not matches or matches[0].miss > _WORST_UNEXPLAINED:
         raise Refusal(
@@ -146,7 +165,9 @@ def _best_match(image: Signal, tracker: Signal, motion: SmoothSignal, longest_s:
     return best
 
 
-def _refine(image: Signal, motion: SmoothSignal, lag_s: float) -> _Match | None:
+def _refine(
+    image: Signal, motion: SmoothSignal, lag_s: float
+) -> Generator[None, None, _Match | None]:
     """Regress the trace on the whole pose, and move the lag to where that fits best."""
     for _ in range(12):
         used = motion.covers(image.times + lag_s)
@@ -155,6 +176,7 @@ def _refine(image: Signal, motion: SmoothSignal, lag_s: float) -> _Match | None:
         jacobian, misses, kept = _linearised(image.times[used] + lag_s, image.values[used], motion)
         step_s = float(np.linalg.lstsq(jacobian[kept], -misses[kept], rcond=None)[0][-1])
         lag_s += float(np.clip(step_s, -0.05, 0.05))
+        yield
         if abs(step_s) < 1e-4:
             break
     groups = groups_in_time(image.times[used][kept], _GROUP_SPAN_S)

@@ -63,6 +63,7 @@ def run(stage: Stage) -> Section:
         "tracker_lag_s": temporal.tracker_lag_s,
         "true_lag_s": bench.lag_s,
     }
+    lag_ms = 1e3 * temporal.tracker_lag_s
     return Section(
         "Probe calibration",
         "Each end of a 100 mm pointer is located by pivoting, with slips. The pointer is then "
@@ -73,7 +74,7 @@ def run(stage: Stage) -> Section:
             "Error of the pointer's tip": f"{results['tip_error_mm']:.2f} mm",
             "Error over the image": f"{results['error_mm']:.2f} mm",
             "Predicted error": f"{spatial.predicted_error_mm:.2f} mm",
-            "Tracker lag": f"{1e3 * temporal.tracker_lag_s:.1f} ± {1e3 * temporal.uncertainty_s:.1f} ms",
+            "Tracker lag": f"{lag_ms:.1f} ± {1e3 * temporal.uncertainty_s:.1f} ms",
             "True lag": f"{1e3 * bench.lag_s:.1f} ms",
         },
         results,
