@@ -28,7 +28,9 @@ _PATH_SCALE_MM = 50.0
 _LOCAL_SHARE = 0.4
 _WILDEST_STRETCH, _WILDEST_MM = 0.13, 0.4
 _FIRM = 4.0
-_LAYER_MM, _LAYER_LOG_ODDS = 1.5, -7.0
+_LAYER_MM = 1.5
+# Prior log odds of a layer. Who states a speed knows the medium, so then one is less likely.
+_LAYER_ODDS, _STATED_LAYER_ODDS = -4.0, -7.0
 _LAYER, _OWN = 2, slice(3, None)
 
 
@@ -175,8 +177,9 @@ class MediumEstimator:
         determined = 1 - covariance.diagonal()[_OWN] / prior[_OWN]
         squares = np.square(mean[_OWN]) - determined * self._prior[_OWN]
         self._aberration_mm2 = max((squares.sum() + 0.01**2) / (determined.sum() + 1), 1e-6)
-        self._free, self._covariance = mean, covariance = _with_layer_if_shown(mean, covariance)
-        self._applied = mean
+        odds = _STATED_LAYER_ODDS if self._speed_is_stated else _LAYER_ODDS
+        mean, covariance = _with_layer_if_shown(mean, covariance, odds)
+        self._free, self._applied, self._covariance = mean, mean, covariance
         if self._speed_is_stated:
             gain = covariance[0] / (covariance[0, 0] + _STATED_STRETCH_SIGMA**2)
             self._applied = mean - gain * mean[0]
@@ -196,11 +199,13 @@ class MediumEstimator:
         self._scatter_mm2 = max(self._excess[0] / self._excess[1], self._least_scatter_mm2)
 
 
-def _with_layer_if_shown(mean: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+def _with_layer_if_shown(
+    mean: Floats, covariance: Floats, log_odds: float
+) -> tuple[Floats, Floats]:
     """Blend the estimate with the one that has no layer, by their odds. Left free in an even
     medium, the layer would cost most of the speed's precision."""
     size, variance = mean[_LAYER], covariance[_LAYER, _LAYER]
-    log_odds = 0.5 * (size**2 / variance + math.log(variance / _LAYER_MM**2)) + _LAYER_LOG_ODDS
+    log_odds += 0.5 * (size**2 / variance + math.log(variance / _LAYER_MM**2))
     absent = 1 / (1 + math.exp(min(log_odds, 50.0)))
     gain = covariance[_LAYER] / variance
     change = absent * ((1 - absent) * size**2 - variance)
