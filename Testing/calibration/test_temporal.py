@@ -118,6 +118,15 @@ def test_a_region_of_interest_hides_the_rest_and_colour_is_accepted():
         TraceFinder((128, 128), Region(500, 0, 50, 50))
 
 
+def test_speckle_in_a_narrow_window_is_no_trace():
+    rng, finder = np.random.default_rng(0), TraceFinder((128, 128))
+    frames = np.zeros((30, 128, 128), np.uint8)
+    frames[:, :, 40:85] = rng.integers(0, 120, (30, 128, 45))
+    for frame in frames[:21]:
+        finder.learn(frame)
+    assert np.isnan([finder.find(frame) for frame in frames[21:]]).all()
+
+
 def test_blank_images_hold_no_target():
     recording = take(CalibrationBench(0, (64, 64)).to_and_fro(), 1)
     blank = replace(recording, images=np.zeros(recording.images.shape, np.uint8))

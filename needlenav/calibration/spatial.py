@@ -18,7 +18,7 @@ from needlenav.geometry.series import PoseSeries
 from needlenav.progress import finish
 
 _WORST_RMS_MM = 3.0
-_WORST_ERROR_MM = 5.0
+_WORST_ERROR_MM = 3.0
 _WORST_LAG_SIGMA_S = 0.01
 _GROUP_SPAN_S = 0.2
 _LAG_PRIOR_S = 0.3
@@ -191,7 +191,7 @@ class _Fit:
         advice = spread.best_motion(plane, pixels, lines, covariance, size)
         if not predicted_mm < _WORST_ERROR_MM:
             raise Refusal(
-                f"The traces leave the image's place uncertain by {predicted_mm:.0f} mm: there is "
+                f"The traces leave the image's place uncertain by {predicted_mm:.1f} mm: there is "
                 f"too little motion. {advice}"
             )
         lag_sigma_s = float(np.sqrt(covariance[LAG, LAG]))

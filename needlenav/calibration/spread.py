@@ -12,7 +12,7 @@ from needlenav.estimation.robust import solve_linear
 from needlenav.geometry.rigid import rms, rotation_of
 
 LEAST_TRACES = 8
-_LEAST_TILT_DEG = 3.0
+_LEAST_TILT_DEG = 4.0
 _LEAST_WIDTH_RATIO = 0.08
 _LEAST_TRAVEL_PX = 3.0
 _LEAST_TRAVEL_MM = 1.5

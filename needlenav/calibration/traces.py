@@ -67,9 +67,13 @@ class TraceFinder:
             seen = np.sort(self._seen or [np.full_like(coarse, np.median(coarse))], axis=0)
             self._background = seen[(len(seen) - 1) // 2]
         change = coarse - self._background
-        usual = float(np.median(change[::3, ::3]))
+        sample = change[::3, ::3]
+        # The black around a fan has no noise, and says nothing of the noise inside it.
+        if np.count_nonzero(sample) > 0.2 * sample.size:
+            sample = sample[sample != 0]
+        usual = float(np.median(sample))
         least = usual + max(
-            _LEAST_CONTRAST_IN_SIGMAS * robust_sigma(change[::3, ::3] - usual),
+            _LEAST_CONTRAST_IN_SIGMAS * robust_sigma(sample - usual),
             _LEAST_CONTRAST_OF_RANGE * float(np.ptp(coarse) + np.ptp(self._background)) / 2,
         )
         if target == "wall":
