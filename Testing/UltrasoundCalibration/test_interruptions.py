@@ -94,10 +94,12 @@ def test_ten_minutes_of_live_input_grow_neither_memory_nor_the_scene(slicer_app)
             yield replace(held, time=tick / 8, poses=poses, image=None if tick % 6 else held.image)
 
     def live_for(seconds):
-        for _ in range(seconds * 4):
-            app.clock.advance(0.25 - 0.016)
+        for _ in range(seconds * 2):
+            app.clock.advance(0.5 - 0.016)
             app.run(0.016)
         gc.collect()
+        # It holds on to names that were looked up, and takes long to fill.
+        sys._clear_type_cache()
         return sys.getallocatedblocks(), app.scene.GetNumberOfNodes()
 
     _write_ends(app.scene)
@@ -107,4 +109,4 @@ def test_ten_minutes_of_live_input_grow_neither_memory_nor_the_scene(slicer_app)
     (blocks, node_count), (later_blocks, later_count) = live_for(60), live_for(540)
     assert widget.page.status_ui.headlineLabel.text == "Pointer in the image"
     assert later_count == node_count
-    assert later_blocks - blocks < 500
+    assert later_blocks - blocks < 100

@@ -103,7 +103,7 @@ def test_the_grid_leads_from_target_to_target_and_takes_clicks(slicer_app):
     app.run(3.3)
     assert _mark(app, TARGET) == pytest.approx([25.5, 25.5, 0])
     app.click(widget.page.ui.skipPointButton)
-    app.run(0.3)
+    app.run(0.4)
     assert _mark(app, TARGET) == pytest.approx([76.5, 25.5, 0])
     widget.logic.take_grid_point((77, 26))
     app.run(30, until=lambda: not widget.logic.running)

@@ -6,21 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from needlenav.arrays import Floats
-from needlenav.calibration.temporal import TemporalCalibration, calibrate_temporal
-from needlenav.calibration.traces import Target, TraceFinder
+from needlenav.calibration.live_traces import LiveTraces
+from needlenav.calibration.temporal import TemporalCalibration, temporal_steps
+from needlenav.calibration.traces import Target
 from needlenav.errors import Refusal
 from needlenav.geometry.series import PoseSeries
 from needlenav.recording import Frame
 from needlenav.scene.calibration import write_temporal
-from UltrasoundCalibrationLib.activity import Collection, PoseStream, Steps, require_one_size
+from UltrasoundCalibrationLib.activity import Collection, PoseStream, Steps
 from UltrasoundCalibrationLib.core import CalibrationCore
 from UltrasoundCalibrationLib.display import TRACE
 
 _GOOD_UNCERTAINTY_S = 0.002
 _SHORTEST_S, _LONGEST_S = 10.0, 30.0
 _FIRST_SOLVE_S, _SOLVE_EVERY_S = 4.0, 2.0
-_LEARN_EVERY_S = 0.17
-_FRAMES_BEFORE_FINDING = 7
 
 
 def target_of(name: str) -> Target:
@@ -35,13 +34,11 @@ class Timing(Collection):
         self._target = target_of(self.settings.temporal_target)
         self.instruction = "Move the probe up and down" if self._is_wall else "Move to and fro"
         self.tools = [PoseStream(logic.feed, self.settings.moving_tool)]
-        self._finder: TraceFinder | None = None
-        self._shape: tuple[int, ...] = ()
+        self._traces = LiveTraces(self.settings.roi)
         self._times: list[float] = []
         self._pixels: list[Floats] = []
         self._pose_times: list[float] = []
         self._poses: list[Floats] = []
-        self._learned, self._learned_at = 0, -np.inf
         self._assessing: Steps | None = None
         self._assess_at_s, self._is_good = _FIRST_SOLVE_S, False
 
@@ -63,24 +60,17 @@ class Timing(Collection):
             self.logic.display.mark(TRACE, self._pixels[-1] if self._pixels else None)
 
     def prepare(self, frame: Frame) -> None:
-        if frame.image is None:
-            return
-        if self._finder is None:
-            self._shape = frame.image.shape
-            self._finder = TraceFinder((self._shape[1], self._shape[0]), self.settings.roi)
-        require_one_size(self._shape, frame.image.shape)
-        if abs(frame.time - self._learned_at) >= _LEARN_EVERY_S:
-            self._finder.learn(frame.image)
-            self._learned, self._learned_at = self._learned + 1, frame.time
+        if frame.image is not None:
+            self._traces.learn(frame.time, frame.image)
 
     def add(self, frame: Frame) -> None:
         self.prepare(frame)
         for time, pose in self.tools[0].samples(frame):
             self._pose_times.append(time)
             self._poses.append(np.full((4, 4), np.nan) if pose is None else pose)
-        if frame.image is not None and self._finder and self._learned >= _FRAMES_BEFORE_FINDING:
+        if frame.image is not None:
             self._times.append(frame.time)
-            self._pixels.append(self._finder.find(frame.image, self._target))
+            self._pixels.append(self._traces.find(frame.image, self._target))
 
     def is_enough(self) -> bool:
         duration_s = self.elapsed_s
@@ -102,8 +92,7 @@ class Timing(Collection):
 
     def _fit(self) -> Generator[None, None, TemporalCalibration]:
         tool = PoseSeries.of(self._pose_times, self._poses)
-        yield
-        return calibrate_temporal(np.array(self._times), np.reshape(self._pixels, (-1, 2)), tool)
+        return temporal_steps(np.array(self._times), np.reshape(self._pixels, (-1, 2)), tool)
 
     def _assess(self) -> Steps:
         try:

@@ -7,21 +7,19 @@ from numpy.typing import ArrayLike
 
 from needlenav.arrays import Pixels
 from needlenav.calibration.grid import GridCollector
+from needlenav.calibration.live_traces import LiveTraces
 from needlenav.calibration.samples import KeptImages, TraceSamples
 from needlenav.calibration.spatial import SpatialCalibration, SpatialOptions
 from needlenav.calibration.spread import LEAST_TRACES
-from needlenav.calibration.traces import TraceFinder
 from needlenav.calibration.wave import LONGEST_WAVE_S, WaveCollector
 from needlenav.errors import Refusal
 from needlenav.recording import Frame
-from UltrasoundCalibrationLib.activity import Collection, PoseStream, Steps, require_one_size
+from UltrasoundCalibrationLib.activity import Collection, PoseStream, Steps
 from UltrasoundCalibrationLib.core import CalibrationCore
 from UltrasoundCalibrationLib.display import TARGET, TRACE
 from UltrasoundCalibrationLib.spatial_work import SpatialWork
 
 _DRAW_EVERY_S = 0.5
-_LEARN_EVERY_S = 0.3
-_LEAST_BACKGROUND_FRAMES = 3
 _PATIENCE_S = 4.0
 
 
@@ -142,10 +140,8 @@ class Gridding(Tracing):
     def __init__(self, logic: CalibrationCore) -> None:
         super().__init__(logic)
         self._grid: GridCollector | None = None
-        self._finder: TraceFinder | None = None
+        self._traces = LiveTraces(self.settings.roi)
         self._latest: Frame | None = None
-        self._shape: tuple[int, ...] = ()
-        self._learned, self._learned_at = 0, -np.inf
         self._visited = -1
         self._fitting: Steps | None = None
 
@@ -157,24 +153,19 @@ class Gridding(Tracing):
     def prepare(self, frame: Frame) -> None:
         if frame.image is None:
             return
-        if self._finder is None:
-            self._shape, size = frame.image.shape, (frame.image.shape[1], frame.image.shape[0])
-            self._finder = TraceFinder(size, self.settings.roi)
+        self._traces.learn(frame.time, frame.image)
+        if self._grid is None:
+            size = frame.image.shape[1], frame.image.shape[0]
             self._grid = GridCollector(self.pointer, size, self.settings.roi)
-        require_one_size(self._shape, frame.image.shape)
-        if abs(frame.time - self._learned_at) >= _LEARN_EVERY_S:
-            self._finder.learn(frame.image)
-            self._learned, self._learned_at = self._learned + 1, frame.time
 
     def add(self, frame: Frame) -> None:
-        if self._grid is None or self._finder is None or self._learned < _LEAST_BACKGROUND_FRAMES:
+        if self._grid is None or not self._traces.is_ready:
             self.prepare(frame)
             return
         for time, pose in self.tools[0].samples(frame):
             self._grid.add_pose(time, pose)
         if frame.image is not None:
-            require_one_size(self._shape, frame.image.shape)
-            self._latest, self._trace = frame, self._finder.find(frame.image)
+            self._latest, self._trace = frame, self._traces.find(frame.image)
             self._grid.add_trace(frame.time, self._trace, frame.image)
             self._follow(self._grid)
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from needlenav.arrays import Floats, Pixels
+from needlenav.calibration.live_traces import LiveTraces
 from needlenav.calibration.spatial import Pointer, crossing_pixel
-from needlenav.calibration.traces import Region, TraceFinder
+from needlenav.calibration.traces import Region
 from needlenav.geometry.rigid import map_points, map_vectors
 from needlenav.geometry.series import LONGEST_BRIDGE_S, PoseSeries
 
@@ -15,8 +16,6 @@ _POSES_KEPT = 300
 _IMAGES_KEPT = 90
 _MISSES_KEPT = 150
 _LEAST_MISSES = 15
-_LEARN_EVERY_S = 0.3
-_FRAMES_BEFORE_FINDING = 5
 _POSE_WAIT_S = 0.1
 
 
@@ -40,14 +39,12 @@ class Verifier:
         self, image_to_probe: Floats, pointer: Pointer, lag_s: float, region: Region | None = None
     ) -> None:
         self._image_to_probe, self._pointer = image_to_probe, pointer
-        self._lag_s, self._region = lag_s, region
+        self._lag_s = lag_s
         self._probe: deque[tuple[float, Floats]] = deque(maxlen=_POSES_KEPT)
         self._pointer_poses: deque[tuple[float, Floats]] = deque(maxlen=_POSES_KEPT)
         self._images: deque[tuple[float, Pixels]] = deque(maxlen=_IMAGES_KEPT)
         self._misses_mm: deque[float] = deque(maxlen=_MISSES_KEPT)
-        self._finder: TraceFinder | None = None
-        self._shape: tuple[int, ...] = ()
-        self._learned, self._learned_at = 0, -np.inf
+        self._traces = LiveTraces(region)
 
     def add_probe(self, time: float, probe_to_world: Floats | None) -> None:
         self._probe.append((time, _or_nan(probe_to_world)))
@@ -73,7 +70,8 @@ class Verifier:
             return None
         time, image = ready
         ends, crossing = self._pointer_in_image(_pose_at(self._pointer_poses, time + self._lag_s))
-        trace = self._trace(time, image)
+        self._traces.learn(time, image)
+        trace = self._traces.find(image)
         miss_mm = np.linalg.norm(map_vectors(self._image_to_probe, [*(trace - crossing), 0]))
         if np.isfinite(miss_mm):
             self._misses_mm.append(float(miss_mm))
@@ -91,16 +89,6 @@ class Verifier:
         if ends[0, 2] * ends[1, 2] > 0:
             return ends, np.full(2, np.nan)
         return ends, crossing_pixel(self._image_to_probe, pointer_to_probe, self._pointer)
-
-    def _trace(self, time: float, image: Pixels) -> Floats:
-        if self._finder is None or image.shape != self._shape:
-            self._finder = TraceFinder((image.shape[1], image.shape[0]), self._region)
-            self._shape, self._learned = image.shape, 0
-        if abs(time - self._learned_at) >= _LEARN_EVERY_S:
-            self._finder.learn(image)
-            self._learned, self._learned_at = self._learned + 1, time
-        ready = self._learned >= _FRAMES_BEFORE_FINDING
-        return self._finder.find(image) if ready else np.full(2, np.nan)
 
 
 def _or_nan(matrix: Floats | None) -> Floats:
