@@ -1,6 +1,6 @@
 """The thesis's limits on a tool's speed and its sensors' spacing (equations 17 and 18)."""
 
-import numpy as np
+import math
 
 from needlenav.arrays import Floats
 from needlenav.geometry.series import LONGEST_BRIDGE_S
@@ -33,7 +33,7 @@ class Pace:
     def update(self, step_s: float, centre_mm: Floats) -> None:
         last_mm, self._last_mm = self._last_mm, centre_mm
         if last_mm is not None and 0 < step_s <= LONGEST_BRIDGE_S:
-            speed_mm_s = float(np.sqrt(np.square(centre_mm - last_mm).sum())) / step_s
+            speed_mm_s = math.hypot(*(centre_mm - last_mm).tolist()) / step_s
             self._steps += 1
             self._total_s += step_s
             self._too_fast += speed_mm_s > speed_limit_mm_s(1 / step_s)

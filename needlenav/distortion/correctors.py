@@ -10,13 +10,12 @@ import numpy as np
 from needlenav.arrays import Floats
 from needlenav.distortion.disagreement import WARNING_MM, Excess
 from needlenav.distortion.frames import RigFrame
-from needlenav.distortion.fusion import disagreement_mm, in_own_axes, nudged, plain_misfit
+from needlenav.distortion.fusion import between, disagreement_mm, in_own_axes, nudged, plain_misfit
 from needlenav.distortion.keyframes import KeyframeMaker
 from needlenav.distortion.map import DistortionMap
 from needlenav.distortion.mapper import Mapper
 from needlenav.distortion.motion import advanced
 from needlenav.distortion.rig import Rig
-from needlenav.geometry.rigid import invert
 
 _STALE_S = 1.0
 _YOUNG_KEYFRAMES = 12
@@ -109,7 +108,7 @@ class FieldMap:
         tool, left = correction.apply(
             self._rig, frame.layout, start, frame.reported, self._flaws[1]
         )
-        self._offset = invert(frame.tool).dot(tool)
+        self._offset = between(frame.tool, tool)
         if not plausible(frame, tool, self._rig):
             self._offset = np.eye(4)
             return None
@@ -117,5 +116,5 @@ class FieldMap:
             tool, left = _as_far_as_it_helps(frame, tool, left)
         # The first keyframes cannot yet show how far the distortion extends.
         youth = math.exp(-len(survey.keyframes) / _YOUNG_KEYFRAMES)
-        size_mm = float(np.linalg.norm(self._offset[:3, 3]))
+        size_mm = math.hypot(*self._offset[:3, 3].tolist())
         return Applied(tool, math.hypot(survey.sigma_mm, youth * size_mm), left)

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from needlenav.arrays import Floats
 from needlenav.geometry.rigid import skew
@@ -70,12 +69,15 @@ def tangent(reported_mm: Floats) -> Floats:
     return operator
 
 
+_FIRST, _SECOND = (
+    np.eye(4)[:, [0, 0, 0, 0, 1, 2, 3, 1, 1, 2]],
+    np.eye(4)[:, [0, 1, 2, 3, 1, 2, 3, 2, 3, 3]],
+)
+
+
 def _monomials(points_mm: Floats) -> Floats:
     """(P, 10): 1, x, y, z, xx, yy, zz, xy, xz, yz."""
-    terms = np.ones((len(points_mm), 10))
-    terms[:, 1:4] = points_mm
-    terms[:, 4:] = points_mm[:, [0, 1, 2, 0, 0, 1]] * points_mm[:, [0, 1, 2, 1, 2, 2]]
-    return terms
+    return (points_mm.dot(_FIRST[1:]) + _FIRST[0]) * (points_mm.dot(_SECOND[1:]) + _SECOND[0])
 
 
 def _quadratic_terms() -> Floats:
@@ -105,15 +107,16 @@ class Sources:
 
     def each(self, points_mm: Floats) -> Floats:
         """(P, 9, K): the field of each source."""
-        count = len(self.positions_mm)
-        fields = _monomials(points_mm).dot(self._terms.reshape(10, -1)).reshape(-1, 9, count)
-        fields *= self._falloff(points_mm)[:, None]
+        count, monomials = len(self.positions_mm), _monomials(points_mm)
+        fields = monomials.dot(self._terms.reshape(10, -1)).reshape(-1, 9, count)
+        fields *= self._falloff(monomials)[:, None]
         return fields
 
     def total(self, points_mm: Floats, weights: Floats) -> Floats:
         """(P, 3, 3): the field of the sources, each scaled by its weight."""
-        summed = (self._falloff(points_mm) * weights).dot(self._terms.reshape(90, -1).T)
-        return (_monomials(points_mm)[:, None] @ summed.reshape(-1, 10, 9)).reshape(-1, 3, 3)
+        monomials = _monomials(points_mm)
+        summed = (self._falloff(monomials) * weights).dot(self._terms.reshape(90, -1).T)
+        return (monomials[:, None] @ summed.reshape(-1, 10, 9)).reshape(-1, 3, 3)
 
     @cached_property
     def _terms(self) -> Floats:
@@ -122,10 +125,22 @@ class Sources:
         terms = shape.reshape(-1, 30, 3) @ self.moments
         return np.ascontiguousarray(terms.reshape(-1, 90).T).reshape(10, 9, -1)
 
-    def _falloff(self, points_mm: Floats) -> Floats:
-        distance2 = cdist(points_mm, self.positions_mm, "sqeuclidean")
-        np.maximum(distance2, self.cores_mm**2, out=distance2)
-        return 1 / (distance2 * distance2 * np.sqrt(distance2))
+    def _falloff(self, monomials: Floats) -> Floats:
+        distance2 = monomials[:, :7].dot(self._distance_terms)
+        np.maximum(distance2, self._cores2, out=distance2)
+        falloff = np.sqrt(distance2)
+        falloff *= distance2
+        falloff *= distance2
+        return np.reciprocal(falloff, out=falloff)
+
+    @cached_property
+    def _distance_terms(self) -> Floats:
+        places = self.positions_mm.T
+        return np.vstack([(places * places).sum(axis=0), -2 * places, np.ones_like(places)])
+
+    @cached_property
+    def _cores2(self) -> Floats:
+        return np.square(self.cores_mm)
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,10 +40,10 @@ class Excess:
         return WARNING_MM if self._variance is None else math.sqrt(max(self._variance, 0.0))
 
     def update(self, step_s: float, disagreement_mm: float, frame: RigFrame) -> None:
-        sensors = sum(frame.pattern.present)
+        sensors = frame.layout.sensors
         if sensors < 2:
             return
-        shifts, turns = frame.layout.freedom.tolist()
+        shifts, turns = frame.layout.freedom
         noise = frame.jitter_mm**2 * (shifts + turns * (self._radius_mm / frame.lever_mm) ** 2)
         seen = disagreement_mm**2 - noise / sensors
         if self._variance is None or seen > 4 * (max(self._variance, 0.0) + noise):
@@ -60,7 +60,7 @@ class Excess:
         distortion_mm = beyond_mm + (gain - 1) * beyond_mm / math.hypot(1, beyond_mm / _CLOSE_MM)
         error_mm = math.hypot(min(size_mm, _USUAL_FLAWS_MM), distortion_mm)
         # An origin far from the sensors feels their turns too.
-        leverage = frame.layout.covariance.trace() * sum(frame.pattern.present) / 3
+        leverage = frame.layout.variances[0] * frame.layout.sensors
         return error_mm * math.sqrt(max(leverage, 1.0))
 
 

@@ -79,7 +79,7 @@ class Fit:
         """How uncertain the map alone is at reported positions (P, 3)."""
         size = self.basis.size
         columns = self.basis.shifts(points_mm)[..., :size].reshape(-1, size)
-        variances = (columns.dot(self.covariance[-size:, -size:]) * columns).reshape(-1, 3)
+        variances = (columns.dot(self.covariance[-size:, -size:]) * columns).reshape(-1, 3 * size)
         return self.basis.caution * np.sqrt(np.maximum(variances.sum(axis=1), 0.0))
 
 

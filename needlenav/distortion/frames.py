@@ -20,7 +20,7 @@ from needlenav.distortion.fusion import (
 )
 from needlenav.distortion.identification_model import SensorErrors, rig_discrepancy_mm
 from needlenav.distortion.motion import Jitter
-from needlenav.distortion.rig import Rig, is_rigid
+from needlenav.distortion.rig import Rig
 from needlenav.geometry.rigid import invert, pose
 from needlenav.geometry.series import LONGEST_BRIDGE_S, SAME_TIME_S, PoseSeries
 
@@ -50,24 +50,38 @@ class RigFrame:
     stray: int | None = None
 
 
-class Carrier:
+def _usable(reported: Floats) -> Mask:
+    """Which are poses at all. A tracker writes the origin for a sensor that it has lost."""
+    usable = []
+    for (a, b, c, x), (d, e, f, y), (g, h, i, z), _ in reported.tolist():
+        # Only a rotation has both the size and the volume of the identity.
+        size2 = a * a + b * b + c * c + d * d + e * e + f * f + g * g + h * h + i * i
+        volume = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+        usable.append(size2 < 3.02 and volume > 0.99 and 0 < abs(x) + abs(y) + abs(z) < 1e5)
+    return np.array(usable)
+
+
+class _Carrier:
     """Joins sensors that the tracker reports in turn, each at a time of its own."""
 
     def __init__(self, count: int) -> None:
-        self._last: list[tuple[float, Floats]] = [(-math.inf, np.eye(4))] * count
+        self._last: list[tuple[float, Floats]] = [(-math.inf, np.zeros((count, 4, 4)))] * count
 
     def complete(
         self, time_s: float, reported: Floats, present: Mask, rolls: Mask
     ) -> tuple[Floats, Mask]:
         """Add each sensor that was seen since the lead's last sample, moved as the lead has."""
-        last, lead = self._last, int(present.argmax())
-        self._last = [(time_s, reported[i]) if here else last[i] for i, here in enumerate(present)]
-        before_s, before = last[lead]
-        if present.all() or not 0 < time_s - before_s <= LONGEST_BRIDGE_S:
+        last, here = self._last, present.tolist()
+        self._last = [
+            (time_s, reported) if now else old for now, old in zip(here, last, strict=True)
+        ]
+        lead = here.index(True)
+        before_s, before = last[lead][0], last[lead][1][lead]
+        if all(here) or not 0 < time_s - before_s <= LONGEST_BRIDGE_S:
             return reported, present
         joined, present = reported.copy(), present.copy()
         for index in np.flatnonzero(~present):
-            seen_s, seen = last[index]
+            seen_s, seen = last[index][0], last[index][1][index]
             if before_s + SAME_TIME_S < seen_s <= time_s:
                 path = PoseSeries.of([0.0, 0.1], [before, reported[lead]])
                 then = path.at([0.1 * (seen_s - before_s) / (time_s - before_s)]).matrices[0]
@@ -82,26 +96,27 @@ class FrameReader:
     def __init__(self, rig: Rig, errors: SensorErrors | None) -> None:
         self._rig, self._errors = rig, errors
         self._jitter = Jitter()
-        self._carrier = Carrier(len(rig))
+        self._carrier = _Carrier(len(rig))
         self._rolls = np.zeros(len(rig), bool)
         self._pattern: Pattern | None = None
         places = rig.sensor_to_tool[:, :3, 3]
         self.radius_mm = max(float(np.sqrt(places.var(axis=0).sum())), 10.0)
         """The rig's size: the lever over which a sensor's turn counts as disagreement."""
-        self._wild_mm = max(_WILD_MM, 0.1 * self.radius_mm)
+        self._wild2 = np.square([max(_WILD_MM, 0.1 * self.radius_mm), _WILD_RAD])
 
     def read(
         self, time_s: float, reported: Floats, valid: Mask, quality: Floats
     ) -> RigFrame | None:
         """None when no sensor has a usable pose."""
-        # A tracker writes the origin for a missing sensor, and no sensor can be there.
-        present = valid & is_rigid(reported) & reported[:, :3, 3].any(axis=1)
-        if not present.any():
-            self._pattern = None
-            return None
-        reported = np.where(present[:, None, None], reported, reported[present.argmax()])
-        # A sensor with five degrees of freedom reports a quaternion whose z is always zero.
-        self._rolls |= present & (np.abs(reported[:, 1, 0] - reported[:, 0, 1]) > 3e-6)
+        present = valid & _usable(reported)
+        if not present.all():
+            if not present.any():
+                self._pattern = None
+                return None
+            reported = np.where(present[:, None, None], reported, reported[present.argmax()])
+        if not self._rolls.all():
+            # A sensor with five degrees of freedom reports a quaternion whose z is always zero.
+            self._rolls |= present & (np.abs(reported[:, 1, 0] - reported[:, 0, 1]) > 3e-6)
         if self._errors is not None:
             reported = self._errors.unbiased(reported)
         reported, present = self._carrier.complete(time_s, reported, present, self._rolls)
@@ -129,16 +144,16 @@ class FrameReader:
 
     def _fused(self, time_s: float, reported: Floats, present: Mask, sigmas_mm: Floats) -> RigFrame:
         lever_mm, rolls = self._jitter.lever_mm, self._rolls
-        tool = fuse(self._rig, reported, present / np.square(sigmas_mm), rolls, lever_mm)
-        expected = tool @ self._rig.sensor_to_tool
         pattern = Pattern(tuple(present.tolist()), tuple(rolls.tolist()))
+        tool = fuse(self._rig, reported, present / np.square(sigmas_mm), pattern.rolls, lever_mm)
+        expected = tool @ self._rig.sensor_to_tool
         if not all(pattern.rolls):
             reported = np.where(rolls[:, None, None], reported, with_rolls(reported, expected))
         if not all(pattern.present):
             reported = np.where(present[:, None, None], reported, expected)
         misfit = in_own_axes(plain_misfit(expected, reported), reported)
         layout = layout_of(self._rig, pattern, lever_mm)
-        shift2, turn2 = np.square(misfit).reshape(-1, 2, 3).sum(axis=2).max(axis=0).tolist()
+        apart_mm = disagreement_mm(misfit, layout, self.radius_mm)
         return RigFrame(
             time_s,
             reported,
@@ -148,6 +163,7 @@ class FrameReader:
             layout,
             self._jitter.sigma_mm,
             lever_mm,
-            disagreement_mm(misfit, layout, self.radius_mm),
-            shift2 > self._wild_mm**2 or turn2 > _WILD_RAD**2,
+            apart_mm,
+            apart_mm > 1
+            and bool((np.square(misfit).reshape(-1, 2, 3).sum(axis=2) > self._wild2).any()),
         )

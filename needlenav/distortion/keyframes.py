@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -47,7 +48,9 @@ class KeyframeMaker:
 
     def add(self, frame: RigFrame) -> Keyframe | None:
         """The keyframe that this frame completes, if any."""
-        if frame.wild or not (len(frame.layout.constraints) or self._dock is not None):
+        # A sensor with no roll has one coil, and says too little for a map to be safe.
+        whole = all(compress(frame.pattern.rolls, frame.pattern.present))
+        if frame.wild or not whole or (frame.layout.sensors < 2 and self._dock is None):
             return None
         frames = self._frames
         if frames and (frame.pattern != frames[0].pattern or frame.time_s < frames[0].time_s):
@@ -56,7 +59,9 @@ class KeyframeMaker:
         if not frames:
             frames.append(frame)
             return None
-        moved_mm = math.sqrt(np.square(frame.reported - frames[0].reported)[:, :3, 3].sum(1).max())
+        moved_mm = max(
+            math.hypot(*way) for way in (frame.reported - frames[0].reported)[:, :3, 3].tolist()
+        )
         limit_mm = _STRETCH_MM if self._dock is None else 10 * frame.jitter_mm
         waited_s = frame.time_s - frames[0].time_s
         if moved_mm > limit_mm or waited_s > _STRETCH_S or len(frames) >= _MOST_FRAMES:

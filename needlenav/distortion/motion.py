@@ -21,7 +21,7 @@ class Jitter:
     """
 
     def __init__(self) -> None:
-        self._variances = np.array(_USUAL_VARIANCES)
+        self._variances = list(_USUAL_VARIANCES)
         self._ratio = math.log(_USUAL_VARIANCES[0] / _USUAL_VARIANCES[1]) / 2
         self._recent: list[Floats] = []
         self._count = 1
@@ -37,13 +37,15 @@ class Jitter:
 
     def update(self, misfit: Floats, layout: Layout) -> None:
         self._recent = [*self._recent[-2:], misfit]
-        if len(self._recent) < 3 or layout.freedom.min() < 0.02:
+        if len(self._recent) < 3 or min(layout.freedom) < 0.02:
             return
-        bend = (self._recent[0] - 2 * self._recent[1] + misfit) * layout.used
-        seen = np.square(bend).reshape(-1, 2, 3).sum(axis=(0, 2)) / (6 * layout.freedom)
+        bend = self._recent[0] - 2 * self._recent[1] + misfit
+        squares = (bend * bend * layout.used).sum(axis=0).tolist()
         self._count += 1
-        seen = np.clip(seen, _LEAST_VARIANCES, 5 * self._variances)
-        self._variances += max(1 / self._count, 0.025) * (seen - self._variances)
+        for half, variance in enumerate(self._variances):
+            seen = sum(squares[3 * half : 3 * half + 3]) / (6 * layout.freedom[half])
+            seen = min(max(seen, _LEAST_VARIANCES[half]), 5 * variance)
+            self._variances[half] += max(1 / self._count, 0.025) * (seen - variance)
         ratio = math.log(self._variances[0] / self._variances[1]) / 2
         self._ratio += max(2 / self._count, 0.005) * (ratio - self._ratio)
         lever_mm = min(max(math.exp(self._ratio), _LEVER_RANGE_MM[0]), _LEVER_RANGE_MM[1])

@@ -114,13 +114,12 @@ class Survey:
         self._late = []
         self._refits_owed = min(self._refits_owed - 1, _MOST_REFITS_OWED)
         self._contest_in -= 1
-        # A sensor with no roll has one coil, and the field map's physics is that of three.
-        kinds = [self._fit_field, self._fit_warp][not all(keyframes[-1].pattern.rolls) :]
-        first, *rest = kinds if verdict.physical else kinds[::-1]
+        kinds = [self._fit_field, self._fit_warp]
+        first, second = kinds if verdict.physical else kinds[::-1]
         leader = yield from first(keyframes)
         if self._contest_in <= 0 or leader.fit.scale2 > 1.5 * verdict.scale2 + 0.5:
-            other = (yield from rest[0](keyframes)) if rest else None
-            if other and other.evidence > leader.evidence:
+            other = yield from second(keyframes)
+            if other.evidence > leader.evidence:
                 leader, other = other, leader
             verdict = yield from judge(self._rig, keyframes, leader, other, verdict)
             self._contest_in = _CONTEST_EVERY if verdict.decisive else 1 + len(keyframes) // 80

@@ -13,14 +13,13 @@ from needlenav.distortion.advice import Pace
 from needlenav.distortion.correctors import Applied, FieldMap, SavedMap
 from needlenav.distortion.disagreement import Excess, require_rigid
 from needlenav.distortion.frames import FrameReader, RigFrame
-from needlenav.distortion.fusion import Pattern, disagreement_mm
+from needlenav.distortion.fusion import Pattern, between, disagreement_mm
 from needlenav.distortion.identification_model import SensorErrors
 from needlenav.distortion.map import DistortionMap
 from needlenav.distortion.motion import MotionFilter
 from needlenav.distortion.rig import Rig, is_rigid
 from needlenav.distortion.thesis import ThesisFilter
 from needlenav.errors import Refusal
-from needlenav.geometry.rigid import invert
 
 LIVE_METHODS = ("fusion", "ekf", "position", "field")
 DISTORTED = "The field is distorted here"
@@ -85,7 +84,7 @@ class RigTracker:
         quality: ArrayLike | None = None,
     ) -> Estimate:
         """One frame: poses (n, 4, 4) in the rig's order, which are valid, and their quality."""
-        reported, count = np.asarray(sensor_to_tracker, float), len(self._rig)
+        reported, count = np.array(sensor_to_tracker, float), len(self._rig)
         if reported.shape != (count, 4, 4) or not math.isfinite(time_s):
             raise Refusal(
                 f"A frame needs a finite time, and a 4x4 pose for each of {count} sensors."
@@ -106,7 +105,7 @@ class RigTracker:
         self._raw_variance += (raw_error_mm**2 - self._raw_variance) / min(self._frames, 5000)
 
         applied = self._applied(step_s, frame)
-        seen = sum(frame.pattern.present) > 1
+        seen = frame.layout.sensors > 1
         before_mm = frame.disagreement_mm if seen else math.nan
         if applied is None:
             tool, error_mm, left_mm, excess = raw, raw_error_mm, before_mm, self._raw
@@ -115,7 +114,7 @@ class RigTracker:
             excess = self._left
             excess.update(step_s, left_mm, frame)
             # The jitter is filtered apart from the map, so that a new map is not taken for motion.
-            tool = applied.tool if self._thesis else raw.dot(invert(frame.tool)).dot(applied.tool)
+            tool = applied.tool if self._thesis else raw.dot(between(frame.tool, applied.tool))
             error_mm = math.hypot(
                 applied.sigma_mm, excess.error_mm(frame, mapped=True) if seen else 0.0
             )
@@ -159,7 +158,7 @@ class RigTracker:
 
     def _check_rig(self, frame: RigFrame) -> None:
         first = self._first
-        if first is None or sum(frame.pattern.present) + (frame.stray is not None) < 2:
+        if first is None or frame.layout.sensors + (frame.stray is not None) < 2:
             return
         first.append(frame)
         waited = frame.time_s - first[0].time_s > _CHECK_AFTER_S and len(first) >= _CHECK_FRAMES[0]
@@ -173,8 +172,8 @@ class RigTracker:
         if frame.pattern != self._pattern:
             self._motion.restart()
         self._pattern = frame.pattern
-        spread = (frame.layout.covariance.diagonal() * frame.jitter_mm**2).tolist()
-        variances = (sum(spread[:3]) / 3, sum(spread[3:]) / 3)
+        shift, turn = frame.layout.variances
+        variances = (shift * frame.jitter_mm**2, turn * frame.jitter_mm**2)
         return self._motion.update(step_s, frame.tool, variances), math.sqrt(2.4 * variances[0])
 
     def _applied(self, step_s: float, frame: RigFrame) -> Applied | None:

@@ -93,7 +93,7 @@ def _require_match(
         frame
         for run in runs[:: len(runs) // _CHECKED_RUNS + 1]
         for frame in _frames(readings, FrameReader(rig, errors), run.tolist()).values()
-        if sum(frame.pattern.present) > 1
+        if frame.layout.sensors > 1
     ]
     if frames:
         require_match(rig, frames)
@@ -141,18 +141,16 @@ def _in_batch(
             tools[-1], sigma_mm, left, _ = applied[index]
             left_mm = disagreement_mm(left, frame.layout, reader.radius_mm)
             excess.update(frame.time_s - last_s, left_mm, frame)
-            noise_mm = frame.jitter_mm * math.sqrt(frame.layout.covariance.trace() / 3)
+            noise_mm = frame.jitter_mm * math.sqrt(frame.layout.variances[0])
             estimates[row] = replace(
                 before,
                 sigma_mm=math.hypot(sigma_mm, excess.error_mm(frame, mapped=True), noise_mm),
-                residual_mm=left_mm if sum(frame.pattern.present) > 1 else math.nan,
+                residual_mm=left_mm if frame.layout.sensors > 1 else math.nan,
                 state="corrected",
                 warning=before.warning if excess.alarming or frame.stray is not None else "",
             )
         last_s = frame.time_s
-    jitters_mm = np.array(
-        [f.jitter_mm * math.sqrt(f.layout.covariance.trace() / 3) for f in frames]
-    )
+    jitters_mm = np.array([f.jitter_mm * math.sqrt(f.layout.variances[0]) for f in frames])
     smooth = batch.smoothed(readings.times[rows], np.array(tools), jitters_mm, frames[-1].lever_mm)
     for row, tool in zip(rows, smooth, strict=True):
         estimates[row] = replace(estimates[row], tool_to_tracker=tool)

@@ -39,7 +39,7 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    rig: Rig, keyframes: list[Keyframe], leader: Outcome, other: Outcome | None, before: Verdict
+    rig: Rig, keyframes: list[Keyframe], leader: Outcome, other: Outcome, before: Verdict
 ) -> Generator[float, None, Verdict]:
     """A map must explain the disagreement, and beat a flawed rig in a clean field, sensors with
     quirks of their own and, if it is the bolder field map, the other map too."""
@@ -48,7 +48,7 @@ def judge(
     quirks = yield from _quirks(rig, keyframes)
     # What is left above the jitter is correlated, and so counts for fewer observations.
     temper = max(scale2 / 1.3, 1.0)
-    lead = (leader.evidence - other.evidence) / temper if other else math.inf
+    lead = (leader.evidence - other.evidence) / temper
     margin = (leader.evidence - max(clean.log_evidence, quirks)) / temper
     margin = min(margin, lead) if physical else margin
 

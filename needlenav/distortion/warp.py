@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -15,6 +16,8 @@ from needlenav.geometry.rigid import pose
 _WIDTH_MM = 110.0
 _MOST_CENTRES = 44
 _LEAST_GAP_MM = 18.0
+_TURN_MM2 = 30.0**2
+_UNSEEN_SHARE = 0.4
 _USUAL_VARIANCES = np.array([1.0, np.radians(0.5) ** 2])
 
 
@@ -58,6 +61,7 @@ class WarpBasis:
         values, vectors = np.linalg.eigh(bumps(self._centres_mm, self._centres_mm, _WIDTH_MM))
         self._modes = vectors / np.sqrt(np.maximum(values, 1e-9))
         self._amplitudes2: Floats = _USUAL_VARIANCES if before is None else before._amplitudes2
+        self._visited_mm = visited_mm[:: len(visited_mm) // 200 + 1]
         self.size = self.cost = 6 * len(values)
 
     @property
@@ -86,4 +90,27 @@ class WarpBasis:
         self._amplitudes2 = learned_variance(squares, determined, _USUAL_VARIANCES / 100, 0.3)
 
     def model(self, weights: Floats) -> GaussianWarp:
-        return GaussianWarp(self._centres_mm, _WIDTH_MM, self._modes.dot(weights.reshape(6, -1).T))
+        """The map, less any rigid motion of the visited points as a whole.
+
+        Rigidity cannot see that part, and without it a correction can only reduce the error.
+        """
+        offsets, shapes, inverse = self._gauge
+        modes = weights.reshape(6, -1).T
+        errors = shapes.dot(modes)
+        moment = np.cross(offsets, errors[:, :3]).mean(axis=0) + _TURN_MM2 * errors[:, 3:].mean(
+            axis=0
+        )
+        spread = offsets.T.dot(offsets) / len(offsets)
+        turn = np.linalg.solve((spread.trace() + _TURN_MM2) * np.eye(3) - spread, moment)
+        shifts = errors[:, :3].mean(axis=0) + np.cross(turn, offsets)
+        rigid = np.hstack([shifts, np.broadcast_to(turn, shifts.shape)])
+        return GaussianWarp(
+            self._centres_mm, _WIDTH_MM, self._modes.dot(modes - _UNSEEN_SHARE * inverse.dot(rigid))
+        )
+
+    @cached_property
+    def _gauge(self) -> tuple[Floats, Floats, Floats]:
+        points = self._visited_mm
+        shapes = bumps(points, self._centres_mm, _WIDTH_MM).dot(self._modes)
+        inverse = np.linalg.solve(shapes.T.dot(shapes) + 1e-6 * np.eye(len(self._modes)), shapes.T)
+        return points - points.mean(axis=0), shapes, inverse
