@@ -62,7 +62,7 @@ def test_a_needle_that_sinks_into_the_retina_is_still_outlined():
 
 @pytest.mark.parametrize("method", ["shadow", "ekf"])
 def test_a_mirrored_needle_is_not_taken_for_a_real_one(method):
-    scene = replace(STILL, depth_mm=0.1, azimuth_deg=90.0)
+    scene = replace(STILL, depth_mm=0.15, azimuth_deg=90.0)
     seen = [estimate.ellipse is not None for estimate in sections(scene, method)]
     assert seen == [False, False, False, True, True]
 

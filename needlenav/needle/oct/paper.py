@@ -16,6 +16,7 @@ _FIRST_SIGMA = np.array([0.05, 0.05, 0.05, 0.1, 0.1, 1.0, 1.0, 1.0, 0.1, 0.1])
 _LEAST_NOISE = np.diag(np.square([0.008, 0.008, 0.008, 0.015, 0.008]))
 _SPEED_MM_S = 0.8
 _PARALLEL = math.cos(math.radians(10))
+_VAGUEST_START_DEG = 15.0
 _GATE = 200.0
 _MOST_REJECTED = 3
 
@@ -124,7 +125,7 @@ def _direction(state: Floats) -> tuple[Floats, Floats]:
     return np.array([flat * cos, flat * sin, deep]), np.array(jacobian)
 
 
-def _first_belief(seen: _Sighting, earlier: _Sighting) -> tuple[Floats, Floats]:
+def _first_belief(seen: _Sighting, earlier: _Sighting) -> tuple[Floats, Floats] | None:
     """The line fit. Crossed scans can leave that far off, so there the two ellipses decide."""
     line = _line_through(seen, earlier)
     x, y, z = line.direction
@@ -132,6 +133,8 @@ def _first_belief(seen: _Sighting, earlier: _Sighting) -> tuple[Floats, Floats]:
         x, y, z = seen.directions[
             np.abs(seen.directions @ earlier.directions.T).max(axis=1).argmax()
         ]
+    elif line.sigma_deg > _VAGUEST_START_DEG:
+        return None
     state = np.array([*seen.centre_mm, math.atan2(math.hypot(x, y), z), math.atan2(y, x), *[0] * 5])
     return state, np.diag(_FIRST_SIGMA**2)
 

@@ -12,7 +12,10 @@ from needlenav.needle.oct.plane import ScanPlane
 _STRAY = 0.0
 """The log likelihood of an ellipse that belongs to no axis, on `Hypothesis.observe`'s scale."""
 _CLEAR_LEAD = 9.0
-_HOPELESS = 40.0
+_MOST_FROM_ONE_SCAN = 7.0
+"""Less than a clear lead, so that one bad ellipse cannot choose the axis."""
+_NEWCOMER = 4.0
+_HOPELESS = 30.0
 _MOST_RIVALS = 5
 _SAME_DIRECTION = math.cos(math.radians(3))
 _LONGEST_SWEEP_S = 0.1
@@ -49,17 +52,17 @@ class RivalAxes:
         steps = sorted(later - earlier for earlier, later in pairwise(self._times)) or [1 / 30]
         # Dropped scans lengthen steps, so the scanner's own pace is among the shortest.
         interval_s = min(steps[len(steps) // 4], _LONGEST_SWEEP_S)
-        explained = False
-        for rival in self._rivals:
-            likelihood = rival.observe(ellipse, plane, interval_s)
-            rival.score += _STRAY if likelihood is None else max(likelihood, _STRAY)
-            explained |= likelihood is not None and likelihood > _STRAY
-        if not explained:
+        found = [rival.observe(ellipse, plane, interval_s) for rival in self._rivals]
+        likelihoods = [_STRAY if each is None else max(each, _STRAY) for each in found]
+        best = max(likelihoods, default=_STRAY)
+        for rival, likelihood in zip(self._rivals, likelihoods, strict=True):
+            rival.score -= min(best - likelihood, _MOST_FROM_ONE_SCAN)
+        if best == _STRAY:
             for direction in ellipse.directions():
                 fresh = Hypothesis(time_s, ellipse, plane, direction, self._radius_mm)
                 fresh.advance(time_s, plane)
                 if fresh.observe(ellipse, plane, interval_s) is not None:
-                    fresh.score = _STRAY
+                    fresh.score = -_NEWCOMER
                     self._rivals.append(fresh)
         self._prune()
 

@@ -64,8 +64,8 @@ def _measure(image: Pixels, plane: ScanPlane, survey: Survey, run: Ints) -> Elli
     sides_mm, sigma_mm = shadow
     x, z = survey.x_mm[run], survey.z_mm[run]
     start = arc_between(sides_mm, x, z)
-    # An arc that hangs is the mirror image of a needle above the scan, and says nothing sure.
-    if start[4] < 0.1 * min(start[3], 0.2):
+    # An arc that hangs, or that reaches the top of the scan, is wholly or partly a mirror image.
+    if start[4] < 0.1 * min(start[3], 0.2) or z.min() < _WINDOW_MM:
         return None
     rough = Arc(x, z, 0.3 * plane.column_mm, np.full(len(x), max(0.004, plane.row_mm / 2)))
     first = fit_arc(rough, start, sides_mm, sigma_mm, within=4.0)
@@ -119,6 +119,9 @@ def _trace(image: Pixels, plane: ScanPlane, survey: Survey, values: Floats) -> A
     clear[clear] = past_grazing(x[clear])
     faintness = np.square(8 * survey.noise / height[clear])
     sigma = np.hypot(max(_ROUGHNESS_MM, 0.15 * plane.row_mm), 0.005 * faintness)
+    # Tissue that lies on the needle blends with its echo.
+    clutter = np.maximum(echo[clear, :3].mean(axis=1) - 1.5 * survey.noise, 0) / height[clear]
+    sigma = np.hypot(sigma, _WINDOW_MM * clutter)
     return Arc(x[clear], z[clear], _WANDER * max(plane.column_mm, 0.012), sigma)
 
 
