@@ -15,7 +15,7 @@ from needlenav.io.recordings import read_recording
 from needlenav.scene import nodes
 from needlenav.scene.storage import load_scene
 from Testing.EMDistortionSLAM import rig_files
-from Testing.NeedleTracking import beacon_files, insertions
+from Testing.NeedleTracking import beacon_files, insertions, oct_snippet
 from Testing.UltrasoundCalibration import sweep_files
 from Testing.UltrasoundCalibration.bench_files import BENCH, write_files
 
@@ -55,6 +55,7 @@ CASES = {
     "Navigate a needle": (None, insertions.check_live_snippet),
     "Track a needle in files": (insertions.write_snippet_files, insertions.check_file_snippet),
     "Track a photoacoustic beacon": (beacon_files.write_files, beacon_files.check_files),
+    "Track a needle by OCT": (None, oct_snippet.check),
     "Map distortion, live": (None, rig_files.check_live),
     "Map distortion in files": (rig_files.write_files, rig_files.check_files),
     "Sweep a volume, live": (None, sweep_files.check_live),
