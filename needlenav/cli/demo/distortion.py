@@ -14,7 +14,7 @@ from needlenav.scene import distortion, distortion_stored
 from needlenav.simulation.em_tracker import SimulatedRig, simulate_rig
 
 _RATE_HZ = 30.0
-_DURATION_S = 32.0
+_DURATION_S = 45.0
 
 
 def run(stage: Stage) -> Section:
@@ -66,5 +66,5 @@ def _plot(track: RigTrack, scene: SimulatedRig) -> Figure:
     above.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     errors.plot(truth.times, found.sigma_mm, "--", color=TRUTH, lw=0.8, label="its prediction")
     errors.set(xlabel="time (s)", ylabel="position error (mm)")
-    errors.legend(frameon=False)
+    errors.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     return figure
