@@ -13,6 +13,7 @@ from needlenav.cli.arguments import (
 from needlenav.cli.output import Result, progress_bar
 from needlenav.freehand.fusion.batch import METHODS, fuse_sweep
 from needlenav.io.curves import read_curves
+from needlenav.io.reconstruction_config import warn_of_other_image_size
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Result:
     recording, config, curves = load_recording(args), load_config(args), read_curves(args.curves)
+    if recording.image_size:
+        warn_of_other_image_size(config, recording.image_size)
     with progress_bar("Tracking speckle") as progress:
         sweep = fuse_sweep(recording, config.transforms, curves, args.method, progress)
     return {

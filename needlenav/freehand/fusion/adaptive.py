@@ -8,11 +8,14 @@ from needlenav.arrays import Floats
 from needlenav.freehand.fusion.bank import Bank, estimate_of, mixture, unbiased_em
 from needlenav.freehand.fusion.hypotheses import RATE, STATES, Hypotheses
 from needlenav.freehand.fusion.observation import Estimate, Observation
+from needlenav.geometry.rigid import invert, pose, rotation_of, rotvec_of
 
 _CHANGE_PER_FRAME = 2e-4
 """The chance that the truth switches to another hypothesis, as when metal comes near."""
 _MIRRORED_SHARE = 1e-3
 """The share of such switches in which the speckle tracker also lost its side."""
+_HELD_BACK = 0.4
+"""The share of EM's correction that waits for the next frame, so that slices do not jerk."""
 _REPLAYS = (3, 4, 6, 9, 14, 22)
 """After this many frames, all are filtered again with the jitter as it is then known."""
 
@@ -23,6 +26,7 @@ class AdaptiveFilter:
         self._hypotheses = Hypotheses.all(scale_error)
         self._bank = Bank(self._hypotheses, plane_to_probe, 1.0)
         self._early: list[Observation] = []
+        self._shown = np.eye(4)
 
     @property
     def sign(self) -> float:
@@ -38,28 +42,34 @@ class AdaptiveFilter:
             self._early.append(seen)
             if len(self._early) in (1, *_REPLAYS):
                 self._replay(seen.em_noise)
-        placed = self._filter(seen)
         bank = self._bank
-        mean, covariance = mixture(bank.weights, bank.states, bank.covariances)
+        before = bank.mean_pose if bank.is_anchored and seen.motion is not None else None
+        placed = self._predict(seen)
+        step = None if before is None else invert(before) @ bank.mean_pose
         if placed:
-            return estimate_of(mean, covariance, bank.reference, bank.slack)
-        return unbiased_em(seen, mean, covariance)
+            bank.correct(seen)
+        mean, covariance = mixture(bank.weights, bank.states, bank.covariances)
+        if not placed:
+            return unbiased_em(seen, mean, covariance)
+        best = estimate_of(mean, covariance, bank.reference, bank.slack)
+        shown = best if step is None else _eased(self._shown @ step, best)
+        self._shown = shown.probe_to_tracker
+        return shown
 
     def _replay(self, em_noise: Floats) -> None:
         contrast = float(np.mean([seen.step.contrast for seen in self._early if seen.step]))
         self._bank = Bank(self._hypotheses, self._plane_to_probe, contrast)
         for seen in self._early[:-1]:
-            self._filter(replace(seen, em_noise=em_noise))
+            known = replace(seen, em_noise=em_noise)
+            if self._predict(known):
+                self._bank.correct(known)
 
-    def _filter(self, seen: Observation) -> bool:
+    def _predict(self, seen: Observation) -> bool:
         if seen.step is not None and self._bank.is_anchored:
             if seen.step.new_side:
                 self._forget_sign()
             self._revive(seen.step.contrast)
-        if self._bank.predict(seen) is None:
-            return False
-        self._bank.correct(seen)
-        return True
+        return self._bank.predict(seen) is not None
 
     def _forget_sign(self) -> None:
         bank, twins = self._bank, np.arange(len(self._hypotheses)) ^ 1
@@ -84,3 +94,10 @@ class AdaptiveFilter:
         bank.states = bank.states + share * apart
         bank.covariances += share[:, :, None] * (covariances - bank.covariances + between)
         bank.weights = total / total.sum()
+
+
+def _eased(expected: Floats, best: Estimate) -> Estimate:
+    gap = invert(best.probe_to_tracker) @ expected
+    lag = pose(rotation_of(_HELD_BACK * rotvec_of(gap[:3, :3])), _HELD_BACK * gap[:3, 3])
+    sigma_mm = float(np.hypot(best.sigma_mm, np.linalg.norm(lag[:3, 3])))
+    return Estimate(best.probe_to_tracker @ lag, sigma_mm, best.em_drift_mm)

@@ -44,6 +44,10 @@ class Bank:
         self._time_s: float | None = None
         self._outliers = 0
 
+    @property
+    def mean_pose(self) -> Floats:
+        return _pose_of(self.weights @ self.states, self.reference)
+
     def predict(self, seen: Observation) -> Floats | None:
         """Move to a frame. Gives the transitions, or None if nothing places the frame."""
         step = seen.step
@@ -108,15 +112,18 @@ class Bank:
         # Tilts are scaled too, but are too noisy to teach the scale: they would shrink it.
         motions[:, 3:5] += sign * states[:, SCALE.start, None] * motion[3:5]
         motions[:, 2:5] += (sign - 1) * motion[2:5]
-        moves = motions @ to_tracker.T
+        believed = np.ones_like(motions)
+        believed[:, 3:5] = self.hypotheses.tilts[:, None]
+        motions *= believed
+        moves, mappings = motions @ to_tracker.T, to_tracker * believed[:, None]
         turns = skew(motions[:, 3:])
         moves[:, :3] += (turns @ turns @ self._lever) @ axes.T / 2
         transitions[:, :3, 3:6] = -skew(moves[:, :3])
-        transitions[:, POSE, SCALE] = sign[:, :, None] * (to_tracker @ by_scale)
+        transitions[:, POSE, SCALE] = sign[:, :, None] * (mappings @ by_scale)
         moves[:, :3] += (transitions[:, :3, 3:6] @ states[:, 3:6, None])[:, :, 0]
         states[:, POSE] += moves
         self.states = states
-        noise[:, POSE, POSE] = to_tracker @ step.covariance @ to_tracker.T
+        noise[:, POSE, POSE] = mappings @ step.covariance @ mappings.mT
         if step.withheld is not None:
             self.slack = np.outer(to_tracker @ step.withheld, to_tracker @ step.withheld)
         self._add_sideways_drift(noise, float(motion[:2] @ motion[:2]) * _STEPS_ONE_WAY)
@@ -177,12 +184,17 @@ def mixture(weights: Floats, states: Floats, covariances: Floats) -> tuple[Float
     """The mean and covariance over all hypotheses."""
     mean = weights @ states
     apart = states - mean
-    return mean, np.tensordot(weights, covariances, 1) + (apart.T * weights) @ apart
+    within = (weights @ covariances.reshape(len(weights), -1)).reshape(STATES, STATES)
+    return mean, within + (apart.T * weights) @ apart
+
+
+def _pose_of(state: Floats, reference: Floats) -> Floats:
+    return pose(rotation_of(state[3:6]) @ reference, state[:3])
 
 
 def estimate_of(mean: Floats, covariance: Floats, reference: Floats, slack: Floats) -> Estimate:
     return Estimate(
-        pose(rotation_of(mean[3:6]) @ reference, mean[:3]),
+        _pose_of(mean, reference),
         float(np.sqrt(np.trace(covariance[:3, :3] + slack[:3, :3]))),
         float(np.linalg.norm(mean[BIAS][:3])),
     )

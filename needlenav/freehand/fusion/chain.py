@@ -8,9 +8,10 @@ from needlenav.freehand.speckle.tracker import MIRROR
 from needlenav.geometry.rigid import invert, skew
 
 _SCALE_ERROR_PER_CONTRAST = 0.15
-_LARGEST_SCALE_ERROR = 0.25
-_TILT_PER_SCALE_ERROR = 0.07
-"""Radians per mm: one end of the image may read distances longer than the other."""
+_LARGEST_SCALE_ERROR = 0.12
+_BY_CURVES, _BY_TISSUE = np.array([2.0, 0.3, 0.05]), np.array([1.0, 0.03, 0.005])
+"""Per unit of scale error: distance, then tilts in radians per mm. One end of the image may read
+distances longer than the other."""
 
 
 class SpeckleChain:
@@ -61,8 +62,8 @@ class SpeckleChain:
     def _add_error(self, travel_mm: float, covariance: Floats, contrast: float) -> None:
         self._variance_mm2 += float(np.sum(self._lever @ covariance * self._lever))
         tissue = np.clip(_SCALE_ERROR_PER_CONTRAST * (contrast - 1.1), 0, _LARGEST_SCALE_ERROR)
-        error = travel_mm * np.hypot(2 * self._scale_error, tissue)
-        self._scale_drift[2:5] += error * np.array([1, 1, 0.5]) * [1, *[_TILT_PER_SCALE_ERROR] * 2]
+        per_mm = np.hypot(self._scale_error * _BY_CURVES, tissue * _BY_TISSUE)
+        self._scale_drift[2:5] += travel_mm * per_mm
 
     def _compare(self, gaps: Floats) -> None:
         """Sum the squares about the mean gap, since the first EM pose had its own jitter."""

@@ -45,10 +45,13 @@ class _Drift(NamedTuple):
     memory_s: float = np.inf
     slip: float = 0.0
     jump_mm: float = 0.0
+    tilts: bool = True
 
 
 _DRIFTS = (
-    _Drift(0.9),
+    _Drift(0.8),
+    # A stage or a rail: the probe does not tilt, so the speckle's tilts are all noise.
+    _Drift(0.1, tilts=False),
     _Drift(0.02, by_travel=True, rate=0.015, span=40.0),
     _Drift(0.02, by_travel=True, rate=0.06, span=40.0),
     _Drift(0.02, rate=0.15, span=10.0),
@@ -86,6 +89,7 @@ class Hypotheses:
     sign: Floats
     priors: Floats
     by_travel: Floats
+    tilts: Floats
     memory_s: Floats
     at_start: Floats
     at_change: Floats
@@ -100,6 +104,7 @@ class Hypotheses:
                 sign,
                 _priors(drift, medium),
                 drift.by_travel,
+                drift.tilts,
                 drift.memory_s,
                 *_variances(drift, medium, scale_error),
             )

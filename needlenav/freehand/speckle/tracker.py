@@ -24,7 +24,7 @@ _FIRST_KEY, _KEY_SPACING, _NEAREST_KEY = 0.16, 0.3, 0.07
 _LONGEST_STEP = 1.0
 _KEYS = 4
 _LEAK = 0.02
-_ALIKE_WITHIN = 0.7
+_ALIKE_WITHIN = 0.5
 """Steps closer than this many beam widths see the same scatterers, and so share their errors."""
 
 log = logging.getLogger(__name__)
