@@ -97,7 +97,7 @@ def _levers(rig: Rig, rolls: tuple[bool, ...], lever_mm: float) -> Floats:
 def fuse(
     rig: Rig, reported: Floats, weights: Floats, rolls: tuple[bool, ...], lever_mm: float
 ) -> Floats:
-    """The tool pose (4, 4) that best fits sensors (n, 4, 4) with weights (n,), by Kabsch's method."""
+    """The tool pose (4, 4) that best fits sensors (n, 4, 4) with weights (n,) (Kabsch)."""
     products = (reported @ _levers(rig, rolls, lever_mm)).reshape(-1, 16)
     tool = (weights.dot(products) / weights.sum()).reshape(4, 4)
     centre, mount_centre = tool[:3, 3:], tool[3:, :3]

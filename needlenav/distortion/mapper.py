@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 from needlenav.distortion.fitting import Surprise
 from needlenav.distortion.keyframes import Keyframe
-from needlenav.distortion.metal import Surroundings
 from needlenav.distortion.rig import Rig
+from needlenav.distortion.surroundings import Surroundings
 from needlenav.distortion.survey import Survey
 
 _CAPACITY = 260

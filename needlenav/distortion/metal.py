@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from needlenav.arrays import Floats, Ints, Mask
+from needlenav.arrays import Floats
 from needlenav.distortion.dipole import (
     SYMMETRIC,
     MetalField,
@@ -20,13 +20,9 @@ from needlenav.distortion.dipole import (
     tangent,
 )
 from needlenav.distortion.evidence import Normal, Posterior, learned_variance
+from needlenav.distortion.surroundings import Surroundings, clear_of_transmitter
 
-_POOL = 30_000
-_POOL_REACH_MM = 560.0
-_VISIT_GAP_MM, _MOST_VISITS = 12.0, 4000
 _SITES = 180
-_SITE_CLEARANCE_MM = 50.0
-_TRANSMITTER_CLEARANCE_MM = 70.0
 _OBJECT_CLEARANCE_MM = 25.0
 _MOST_OBJECTS = 10
 _TRIALS = 24
@@ -37,50 +33,16 @@ _SHAPE = np.array([1.0, 0.4, 0.4, 0.4, 0.4, 0.4])
 _ADMIT_NATS, _KEEP_NATS, _URGENT_NATS = 6.0, 2.0, 15.0
 _SEARCH_NATS = 3.0
 """The evidence that an object owes for having been placed and sized to suit the data."""
-_ALPHA, _BETA, _DENS, _BELIEF, _NEAR, _SITESHAPE, _DQ = 2.0, 1.5, 3.0, 1.0, 0.6, 0.7, 0.15
-
-
-class Surroundings:
-    """Evenly scattered places for metal, and how close the sensors have come to each."""
-
-    def __init__(self) -> None:
-        # Any first part of this sequence fills the cube evenly (Roberts's R3).
-        steps = 1.2207440846057596 ** -np.arange(1.0, 4.0)
-        self.places_mm = _POOL_REACH_MM * (2 * (np.arange(_POOL)[:, None] * steps % 1) - 1)
-        self.clearance_mm = np.full(_POOL, np.inf)
-        self._visited_mm = np.zeros((0, 3))
-        terms = np.random.default_rng(0).normal(size=(_POOL, 6))
-        terms[:, 1:] *= _SITESHAPE
-        self.terms = terms / np.linalg.norm(terms, axis=1, keepdims=True)
-
-    def visit(self, points_mm: Floats) -> None:
-        if not len(self._visited_mm):
-            self.places_mm += points_mm[0]
-            self.clearance_mm[~_clear_of_transmitter(self.places_mm)] = 0.0
-        gaps_mm = cdist(points_mm, self._visited_mm).min(axis=1, initial=np.inf)
-        fresh = points_mm[gaps_mm > _VISIT_GAP_MM]
-        if len(fresh):
-            self._visited_mm = np.vstack([self._visited_mm[-_MOST_VISITS:], fresh])
-            nearest = cdist(fresh, self.places_mm).min(axis=0)
-            np.minimum(self.clearance_mm, nearest, out=self.clearance_mm)
-
-    def sites(self, count: int) -> Ints:
-        """Places outside the workspace, as far from each other as in proportion from it."""
-        clearance = self.clearance_mm
-        rank = np.arange(20, 20 + len(clearance)) * clearance * clearance * clearance ** (_DENS - 2)
-        rank[clearance < _SITE_CLEARANCE_MM] = np.inf
-        return np.sort(np.argpartition(rank, count)[:count])
-
-
-def _clear_of_transmitter(places_mm: Floats) -> Mask:
-    """A source any closer could stand in for the transmitter, and so move all of space."""
-    return np.linalg.norm(places_mm, axis=1) > _TRANSMITTER_CLEARANCE_MM
+_NEIGHBOURHOOD = 0.6
+"""Sites within about this share of their clearance learn one prior."""
+_STRIDE = 0.15
+"""The spread of an object's move in one fit, as a share of its clearance."""
 
 
 def _unit_size(places_mm: Floats, clearance_mm: Floats) -> Floats:
     """A polarisability in mm^3 that matters about equally wherever it is."""
     range_mm = np.maximum(np.linalg.norm(places_mm, axis=1), 40.0)
-    return 500 * (clearance_mm / 100) ** _ALPHA * (range_mm / 250) ** _BETA
+    return 500 * (clearance_mm / 100) ** 2.7 * (range_mm / 250) ** 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,10 +81,10 @@ class MetalBasis:
         chosen = around.sites(min(_SITES, 90 + len(visited_mm)))
         sites, site_room = around.places_mm[chosen], around.clearance_mm[chosen]
         room = cdist(before.objects_mm, visited_mm).min(axis=1)
-        clear = (room > _OBJECT_CLEARANCE_MM) & _clear_of_transmitter(before.objects_mm)
+        clear = (room > _OBJECT_CLEARANCE_MM) & clear_of_transmitter(before.objects_mm)
         self._objects_mm, self._room_mm = before.objects_mm[clear], room[clear]
         self._terms = before.terms[clear]
-        self._sites_mm, self._reach2 = sites, 2 * np.square(_NEAR * site_room)[:, None]
+        self._sites_mm, self._reach2 = sites, 2 * np.square(_NEIGHBOURHOOD * site_room)[:, None]
         self._trials_mm, trial_room = _trial_places(before.leads_mm, visited_mm, rng)
 
         site_terms = around.terms[chosen] * _unit_size(sites, site_room)[:, None]
@@ -158,7 +120,7 @@ class MetalBasis:
     @property
     def variances(self) -> Floats:
         objects = (self._object_variances[:, None] * _SHAPE**2).ravel()
-        moves = np.repeat(np.square(_DQ * self._room_mm), 3)
+        moves = np.repeat(np.square(_STRIDE * self._room_mm), 3)
         return np.concatenate([self._site_variances, objects, moves])
 
     def shifts(self, points_mm: Floats) -> Floats:
@@ -200,7 +162,7 @@ class MetalBasis:
         usual = _USUAL_VARIANCE if not len(places_mm) else 1e-4
         overall = learned_variance(squares.sum(), determined.sum(), np.array(usual), 0.1)
         near = np.exp(-cdist(self._sites_mm, places_mm, "sqeuclidean") / self._reach2)
-        return learned_variance(near.dot(squares), near.dot(determined), overall, _BELIEF)
+        return learned_variance(near.dot(squares), near.dot(determined), overall, 0.5)
 
     def findings(self, found: Posterior, normal: Normal, worst_mm: Floats) -> Findings:
         """Move the objects, drop those that earn nothing and admit the best trial."""
@@ -261,7 +223,7 @@ def _trial_places(
     scatter = np.where(room < _OBJECT_CLEARANCE_MM, 40.0, 0.3 * room)
     places = (leads_mm + scatter * rng.normal(size=(8, *leads_mm.shape))).reshape(-1, 3)
     room = cdist(places, visited_mm).min(axis=1)
-    clear = (room > 1.4 * _OBJECT_CLEARANCE_MM) & _clear_of_transmitter(places)
+    clear = (room > 1.4 * _OBJECT_CLEARANCE_MM) & clear_of_transmitter(places)
     return places[clear][:_TRIALS], room[clear][:_TRIALS]
 
 

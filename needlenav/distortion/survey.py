@@ -12,9 +12,10 @@ from needlenav.arrays import Floats
 from needlenav.distortion.fitting import Fit, Outcome, Surprise, fit_map
 from needlenav.distortion.keyframes import Keyframe, KeyframeStore
 from needlenav.distortion.map import DistortionMap
-from needlenav.distortion.metal import Findings, MetalBasis, Surroundings
+from needlenav.distortion.metal import Findings, MetalBasis
 from needlenav.distortion.rig import Rig
 from needlenav.distortion.rows import chunks
+from needlenav.distortion.surroundings import Surroundings
 from needlenav.distortion.verdict import Verdict, judge
 from needlenav.distortion.warp import WarpBasis, spread_out
 from needlenav.geometry.rigid import invert

@@ -187,8 +187,8 @@ def _warnings(estimates: list[Estimate]) -> list[str]:
     if len(distorted) >= least:
         sentences.append(
             f"The field is distorted: in {len(distorted) / len(valid):.0%} of frames the sensors "
-            f"disagree by more than {WARNING_MM} mm (up to {np.nanmax([0, *distorted]):.1f} mm), which "
-            "no map removed. Go by sigma_mm there."
+            f"disagree by more than {WARNING_MM} mm, up to {np.nanmax([0, *distorted]):.1f} mm, "
+            "and no map removed it. Go by sigma_mm there."
         )
     others = Counter(e.warning for e in valid if not e.warning.startswith(DISTORTED))
     sentences += [

@@ -64,21 +64,7 @@ def judge(
     trusted = explained and margin > needed
     decisive = trusted and min(margin, lead) > _DECISIVE_NATS
     baffled = not trusted and (before.baffled or not explained or quirks > leader.evidence + 10)
-    DEBUG[:] = (
-        len(keyframes),
-        physical,
-        round(margin),
-        round(min(lead, 9999)),
-        round(leader.evidence - quirks),
-        round(scale2, 2),
-        round(clean.next_scale2, 1),
-        round(residual_mm, 2),
-        baffled,
-    )
     return Verdict(physical, trusted, decisive, baffled, scale2)
-
-
-DEBUG: list[object] = []
 
 
 def _quirks(rig: Rig, keyframes: list[Keyframe]) -> Generator[float, None, float]:

@@ -17,7 +17,7 @@ _WIDTH_MM = 110.0
 _MOST_CENTRES = 44
 _LEAST_GAP_MM = 18.0
 _TURN_MM2 = 30.0**2
-_UNSEEN_SHARE = 0.4
+_SEEN_SHARE, _UNSEEN_SHARE = 0.7, 0.2
 _USUAL_VARIANCES = np.array([1.0, np.radians(0.5) ** 2])
 
 
@@ -54,7 +54,7 @@ class WarpBasis:
     physical = False
     trials = 0
     search_nats = 0.0
-    caution = 1.8
+    caution = 2.0
 
     def __init__(self, visited_mm: Floats, before: WarpBasis | None) -> None:
         self._centres_mm = spread_out(visited_mm, _MOST_CENTRES, _LEAST_GAP_MM)
@@ -90,9 +90,10 @@ class WarpBasis:
         self._amplitudes2 = learned_variance(squares, determined, _USUAL_VARIANCES / 100, 0.3)
 
     def model(self, weights: Floats) -> GaussianWarp:
-        """The map, less any rigid motion of the visited points as a whole.
+        """A timid version of the fitted map, which is unlikely to make any warp worse.
 
-        Rigidity cannot see that part, and without it a correction can only reduce the error.
+        Rigidity cannot see a motion of all the visited points together. The fit guesses that part
+        from its prior, rightly for bumps and wrongly for a bowl, so little of the guess is kept.
         """
         offsets, shapes, inverse = self._gauge
         modes = weights.reshape(6, -1).T
@@ -104,9 +105,8 @@ class WarpBasis:
         turn = np.linalg.solve((spread.trace() + _TURN_MM2) * np.eye(3) - spread, moment)
         shifts = errors[:, :3].mean(axis=0) + np.cross(turn, offsets)
         rigid = np.hstack([shifts, np.broadcast_to(turn, shifts.shape)])
-        return GaussianWarp(
-            self._centres_mm, _WIDTH_MM, self._modes.dot(modes - _UNSEEN_SHARE * inverse.dot(rigid))
-        )
+        kept = _SEEN_SHARE * modes - (_SEEN_SHARE - _UNSEEN_SHARE) * inverse.dot(rigid)
+        return GaussianWarp(self._centres_mm, _WIDTH_MM, self._modes.dot(kept))
 
     @cached_property
     def _gauge(self) -> tuple[Floats, Floats, Floats]:

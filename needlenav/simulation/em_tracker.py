@@ -81,7 +81,7 @@ def simulate_rig(
     dropouts: bool = False,
     tracker: str = "dipole",
 ) -> SimulatedRig:
-    """`flaws` scales errors of 0.1 mm and 0.1 degrees in each mount and 0.1% in its coils' gains."""
+    """`flaws` scales errors of 0.1 mm and 0.1 degrees in each mount and 0.1% in its gains."""
     if tracker not in TRACKERS or not 1 <= sensors <= 4 or not duration_s * rate_hz >= 1:
         raise Refusal(
             f"A simulated rig needs 1 to 4 sensors, some frames and one of {', '.join(TRACKERS)}."
