@@ -20,16 +20,16 @@ from needlenav.progress import Progress, counted, part
 
 _CAPACITY = 600
 _REFITS = 8
-_SETTLING_S = 1.0
-"""Metal is taken to be on its way for this long after a move begins."""
+_UNNOTICED_S = 0.5
+"""Metal may have been moving for this long before the alarm."""
 _CHUNK = 200
 _LEAST_TO_SMOOTH = 20
 
 
 def survey_all(
     rig: Rig, frames: Sequence[RigFrame], dock: Floats | None, progress: Progress
-) -> list[tuple[float, Survey]]:
-    """A converged survey for each arrangement of the metal, with the time at which it began."""
+) -> list[Survey]:
+    """A converged survey for each arrangement of the metal."""
     maker, mapper = KeyframeMaker(), Mapper(rig)
     if dock is not None:
         maker.dock(dock)
@@ -50,27 +50,29 @@ def survey_all(
     for (since_s, live), until_s in counted(spans, len(found), part(progress, 0.7, 1.0)):
         survey = live.successor(_CAPACITY, since_s)
         for keyframe in keyframes:
-            if since_s + _SETTLING_S <= keyframe.time_s < until_s - _SETTLING_S / 4:
+            if live.settled_s <= keyframe.time_s < until_s - _UNNOTICED_S:
                 survey.add(keyframe)
         for _ in range(_REFITS if survey.due else 0):
             for _cost in survey.refit():
                 pass
-        surveys.append((since_s, survey))
+        surveys.append(survey)
     return surveys
 
 
 def apply_all(
-    rig: Rig, frames: Sequence[RigFrame], surveys: list[tuple[float, Survey]]
+    rig: Rig, frames: Sequence[RigFrame], surveys: list[Survey]
 ) -> Iterator[tuple[int, Applied]]:
     """Each frame that a trusted map corrects, by its index."""
-    starts = [since_s for since_s, _ in surveys]
+    starts = [survey.since_s for survey in surveys]
     groups: dict[tuple[int, object], list[int]] = {}
     for index, frame in enumerate(frames):
         if surveys and not frame.wild:
             epoch = int(np.searchsorted(starts, frame.time_s, side="right")) - 1
-            groups.setdefault((epoch, frame.layout), []).append(index)
+            in_transit = epoch > 0 and frame.time_s < surveys[epoch].settled_s
+            if not in_transit:
+                groups.setdefault((epoch, frame.layout), []).append(index)
     for (epoch, _), indices in groups.items():
-        survey = surveys[epoch][1]
+        survey = surveys[epoch]
         if survey.fit is None or not survey.trusted:
             continue
         for start in range(0, len(indices), _CHUNK):

@@ -19,7 +19,7 @@ _USUAL_FLAWS_MM = 0.2
 _CLOSE_MM = 1.0
 _DISTORTION_SCALE_MM = 100.0
 """Distortion changes by its own size over about this distance; a rig sees only the change."""
-_WRONG_MOUNT_MM, _WRONG_MOUNT_DEG = 4.0, 6.0
+_WRONG_MOUNT_MM, _WRONG_MOUNT_DEG = 4.0, 8.0
 _REMEDY = (
     "Check that the sensors are in their ports and fixed to the tool, keep clear of metal, and "
     "find the rig again with `needlenav identify`."

@@ -18,6 +18,8 @@ _STRETCH_MM = 10.0
 _STRETCH_S = 0.3
 _MOST_FRAMES = 100
 _LEAST_SIGMA_MM = 0.02
+_BLURRED_SHARE = 0.04
+"""Close to metal, no map follows the disagreement more closely than this."""
 _NEW_PLACE_MM = 4.0
 
 
@@ -75,7 +77,8 @@ class KeyframeMaker:
         middle = frames[np.square(places - places.mean(axis=0)).sum(axis=1).argmin()]
         misfit = np.mean([frame.misfit for frame in frames], axis=0)
         reported = nudged(middle.reported, middle.misfit - misfit)
-        sigma_mm = math.sqrt(frames[-1].jitter_mm ** 2 / len(frames) + _LEAST_SIGMA_MM**2)
+        jitter_mm = frames[-1].jitter_mm / math.sqrt(len(frames))
+        sigma_mm = math.hypot(jitter_mm, _LEAST_SIGMA_MM, _BLURRED_SHARE * middle.disagreement_mm)
         tool, pattern = middle.tool, middle.pattern
         if self._dock is not None:
             tool, pattern, self._dock = self._dock, pattern._replace(docked=True), None

@@ -21,7 +21,7 @@ _USUAL_SURPRISE, _GREAT_SURPRISE, _ALARM = 2.0, 6.0, 7.0
 _MOST_NATS, _SWITCH_NATS, _SETTLED_NATS = 15.0, 35.0, 150.0
 _RIVALRY_KEYFRAMES = 70
 _CALM_KEYFRAMES = 10
-_SPOILED_SCALE = 4.0
+_SOUND_SCALE, _SPOILED_SCALE = 1.6, 3.0
 
 
 class _Rivalry:
@@ -32,38 +32,42 @@ class _Rivalry:
     """
 
     def __init__(self, old: Survey, suspects: list[Keyframe]) -> None:
-        self._heir = old.successor(_CAPACITY)
+        self._heir = old.successor(_CAPACITY, suspects[0].time_s)
         self._scale2 = old.scale2
         self._recent = deque(suspects, maxlen=4)
         self._age = self._calm = 0
+        self._failing = math.log(_GREAT_SURPRISE)
         self._begin(suspects)
 
     def _begin(self, keyframes: list[Keyframe]) -> None:
-        self.young = self._heir.successor(_CAPACITY, keyframes[0].time_s)
+        self.young = self._heir.successor(_CAPACITY, self._heir.since_s)
         self.young_leads, self._lead_nats = False, 0.0
         for keyframe in keyframes:
             self.young.add(keyframe)
 
     @property
     def over(self) -> bool:
-        false_alarm = self._lead_nats <= 0 and self._calm >= _CALM_KEYFRAMES
-        return false_alarm or self._lead_nats > _SETTLED_NATS or self._age >= _RIVALRY_KEYFRAMES
+        false_alarm = self._lead_nats < -_MOST_NATS and self._calm >= _CALM_KEYFRAMES
+        settled = self.young_leads and self._lead_nats > _SETTLED_NATS
+        return false_alarm or settled or self._age >= _RIVALRY_KEYFRAMES
 
     def add(self, keyframe: Keyframe, old: Survey, foreseen: Surprise | None) -> None:
         self._age += 1
         self._recent.append(keyframe)
         # A survey that has absorbed a move calls it noise, and is then surprised by nothing.
         size2 = foreseen.size2 * max(old.scale2 / self._scale2, 1.0) if foreseen else math.inf
-        sound = old.scale2 < _USUAL_SURPRISE * self._scale2
+        sound = old.scale2 < _SOUND_SCALE * self._scale2
         self._calm = self._calm + 1 if sound and size2 < _USUAL_SURPRISE else 0
+        self._failing += 0.25 * (math.log(min(size2, 100.0) + 1e-9) - self._failing)
         young = self.young.add(keyframe)
-        if self.young.scale2 > _SPOILED_SCALE * self._scale2:
+        if self.young.baffled or self.young.scale2 > _SPOILED_SCALE * self._scale2:
             # The metal was still on its way.
             self._begin(list(self._recent))
         elif young:
             nats = young.log_likelihood - foreseen.log_likelihood if foreseen else _MOST_NATS
             self._lead_nats = 0.95 * self._lead_nats + min(max(nats, -_MOST_NATS), _MOST_NATS)
-            self.young_leads = self._lead_nats > (0.0 if self.young_leads else _SWITCH_NATS)
+            beaten = self._lead_nats > (0.0 if self.young_leads else _SWITCH_NATS)
+            self.young_leads = beaten and (not sound or self._failing > math.log(_GREAT_SURPRISE))
 
 
 class Mapper:

@@ -31,13 +31,14 @@ _MAP_POINTS, _MAP_GAP_MM = 250, 12.0
 class Survey:
     """`fit` is the map that leads, kept up to date between refits; `trusted` says to use it.
 
-    `sigma_mm` is its uncertainty at the latest keyframe, and `since_s` when the metal last moved.
+    `sigma_mm` is its uncertainty at the latest keyframe. The metal began to move at `since_s`,
+    and was at rest by `settled_s`, the time of the first keyframe.
     """
 
     def __init__(
         self, rig: Rig, around: Surroundings, capacity: int, since_s: float = -math.inf
     ) -> None:
-        self.since_s = since_s
+        self.since_s, self.settled_s = since_s, math.inf
         self._rig, self._around = rig, around
         self._store = KeyframeStore(capacity)
         self._findings = Findings.none()
@@ -74,7 +75,7 @@ class Survey:
     def due(self) -> bool:
         return self._refits_owed >= 1 and len(self.keyframes) >= _LEAST_KEYFRAMES
 
-    def successor(self, capacity: int, since_s: float = -math.inf) -> Survey:
+    def successor(self, capacity: int, since_s: float) -> Survey:
         """An empty survey, which inherits what this one learned of the tracker and the metal."""
         fresh = Survey(self._rig, self._around, capacity, since_s)
         fresh._verdict = Verdict(baffled=self._verdict.baffled)
@@ -92,6 +93,7 @@ class Survey:
 
     def add(self, keyframe: Keyframe) -> Surprise | None:
         """Take in a keyframe, and say how well it was foreseen."""
+        self.settled_s = min(self.settled_s, keyframe.time_s)
         docked = keyframe.pattern.docked
         keyframe = replace(keyframe, tool=keyframe.raw if docked else keyframe.raw @ self._offset)
         kept = self._store.add(keyframe)

@@ -147,7 +147,7 @@ class RigTracker:
         if self._thesis and self._snapshot[0] != self._thesis.version:
             self._snapshot = (self._thesis.version, self._thesis.map)
         elif survey and survey.keyframes:
-            version = (survey, survey.refits, survey.trusted or len(survey.keyframes))
+            version = (survey, survey.refits)
             if self._snapshot[0] != version:
                 self._snapshot = (version, survey.map(math.sqrt(self._raw_variance)))
         return self._snapshot[1]

@@ -154,7 +154,7 @@ def _in_batch(
     smooth = batch.smoothed(readings.times[rows], np.array(tools), jitters_mm, frames[-1].lever_mm)
     for row, tool in zip(rows, smooth, strict=True):
         estimates[row] = replace(estimates[row], tool_to_tracker=tool)
-    mapped = [survey for _, survey in surveys if survey.keyframes]
+    mapped = [survey for survey in surveys if survey.keyframes]
     return mapped[-1].map(raw_sigma_mm) if mapped else None
 
 

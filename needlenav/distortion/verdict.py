@@ -20,7 +20,8 @@ _NATS_PER_ROW = 0.02
 _AT_THE_JITTER = 2.0
 """A noise variance up to this many times the jitter's leaves nothing to explain."""
 _SHARE_UNEXPLAINED = 0.1
-_LARGEST_RESIDUAL_MM = 0.2
+_LARGEST_RESIDUAL_MM = 0.25
+"""More is no sensor's jitter but something else, such as sensors that are out of step."""
 _TURN_AS_MM = 60.0
 _QUIRK_GROUP = 160
 
@@ -58,9 +59,8 @@ def judge(
     elif before.trusted and before.physical == physical:
         needed /= 3
     residual_mm = math.sqrt(scale2) * float(np.median(sigmas_mm(keyframes)))
-    explained = scale2 < _AT_THE_JITTER or (
-        scale2 < _SHARE_UNEXPLAINED * clean.next_scale2 and residual_mm < _LARGEST_RESIDUAL_MM
-    )
+    accounted = scale2 < max(_AT_THE_JITTER, _SHARE_UNEXPLAINED * clean.next_scale2)
+    explained = accounted and residual_mm < _LARGEST_RESIDUAL_MM
     trusted = explained and margin > needed
     decisive = trusted and min(margin, lead) > _DECISIVE_NATS
     baffled = not trusted and (before.baffled or not explained or quirks > leader.evidence + 10)
