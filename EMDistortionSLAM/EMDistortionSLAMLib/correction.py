@@ -58,6 +58,8 @@ class Correction:
         self.history = History()
         self.unmapped: set[str] = set()
         self._sensors = () if rig is None else rig.transform_names
+        self._seen: dict[str, list[tuple[bytes, str]]] = {}
+        self._given: dict[str, Pose] = {}
         self._ratings = [quality_source(config, name) for name in self._sensors]
         self._errors, self._start_map, self._others = errors, start_map, others
 
@@ -68,11 +70,21 @@ class Correction:
     def __call__(self, frame: Frame) -> dict[str, Pose]:
         added = {}
         if self.tracker is not None and any(name in frame.poses for name in self._sensors):
-            added[TOOL] = self._tool(self.tracker, frame)
+            repeat = self._repeat(TOOL, frame, self._sensors)
+            added[TOOL] = repeat or self._tool(self.tracker, frame)
         for name in self._others:
             if name in frame.poses:
-                added[CORRECTED + name] = self._single(name, frame.poses[name])
+                repeat = self._repeat(CORRECTED + name, frame, (name,))
+                added[CORRECTED + name] = repeat or self._single(name, frame.poses[name])
+        self._given |= added
         return added
+
+    def _repeat(self, output: str, frame: Frame, sensors: tuple[str, ...]) -> Pose | None:
+        """Frozen sensors give the same pose, bit for bit, so that it is seen as frozen too."""
+        poses = [frame.poses.get(name, _ABSENT) for name in sensors]
+        seen = [(pose.matrix.tobytes(), pose.status) for pose in poses]
+        before, self._seen[output] = self._seen.get(output), seen
+        return self._given[output] if seen == before else None
 
     def _tool(self, tracker: RigTracker, frame: Frame) -> Pose:
         poses = [frame.poses.get(name, _ABSENT) for name in self._sensors]

@@ -369,3 +369,22 @@ def test_the_3d_view_turns_to_the_tool_and_draws_its_mark(slicer_app, files):
     column, row = views.pixel_of("3D", truth_now(logic)[:3, 3]).round().astype(int)
     red, green, blue = pixels[row, column]
     assert green > blue > red + 40
+
+
+def test_a_frozen_rig_is_lost_in_both_modules_within_a_quarter_second(slicer_app, files, tmp_path):
+    times, rows = np.arange(60) / 20, np.minimum(np.arange(200, 260), 220)
+    poses = {n: PoseSeries.of(times, s.matrices[rows]) for n, s in plate().recording.poses.items()}
+    write_recording(tmp_path / "frozen.csv", Recording(times, poses))
+    logic = slicer_app.open(MODULE).logic
+    logic.load_config(files / "rig.xml")
+    logic.use_file(tmp_path / "frozen.csv")
+    logic.start()
+    needle = slicer_app.open("NeedleTracking").logic
+    needle.configure(base="NeedleBaseToTracker", method="model", use_corrected=True)
+    needle.start()
+    slicer_app.run(
+        2, until=lambda: logic.estimate and logic.feed.monitor.tools[distortion.TOOL].time >= 1
+    )
+    assert needle.status.needle is not None
+    slicer_app.run(0.25)
+    assert (logic.estimate, needle.status.needle) == (None, None)
