@@ -40,7 +40,7 @@ def read_curves(path: FilePath) -> Curves:
     with stored_fields(path):
         return Curves(
             _passband(fields),
-            bool(fields["is_rf"]),
+            bool(_numbers(fields, "is_rf", (), 0, 1)),
             _numbers(fields, "spacing_mm", (2,), 1e-6, 1e3),
             _numbers(fields, "width_mm", (ROWS, COLUMNS), 1e-4, 1e3),
             _numbers(fields, "floor", (ROWS, COLUMNS), -5, 5),

@@ -60,6 +60,8 @@ def simulate_sweep(
     """
     if motion not in ("stage", "freehand"):
         raise Refusal(f"There is no motion '{motion}'. Choose stage or freehand.")
+    if frames < 1:
+        raise Refusal("A sweep needs at least one frame.")
     rng = np.random.default_rng([seed, 4])
     times = np.arange(frames) / _RATE_HZ
     if motion == "stage":

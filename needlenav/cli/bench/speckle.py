@@ -34,7 +34,12 @@ _SCENES: dict[str, dict[str, Any]] = {
     "tissue": {"medium": "tissue"},
 }
 _TUNED = "tuned KF on EM"
-_ROLES = {"em": "baseline", _TUNED: "baseline", "ukf": "paper", "adaptive": "default"}
+_EXACT = "mean of EM with true steps"
+_ROLES = {
+    **dict.fromkeys(["em", _TUNED, _EXACT], "baseline"),
+    "ukf": "paper",
+    "adaptive": "default",
+}
 _DENSITIES = (0.0, 0.3, 3.0, 10.0, 30.0, 100.0)
 
 
@@ -91,6 +96,7 @@ _Method = Callable[[_Run], list[Estimate | None]]
 def _compare(name: str, runs: list[_Run]) -> list[Row]:
     methods: dict[str, _Method] = {
         "em": lambda run: list(map(em_alone, run.observations)),
+        _EXACT: _exact_steps,
         "speckle": lambda run: _online(SpeckleChain, run),
         "ukf": _paper,
         "adaptive": lambda run: _online(AdaptiveFilter, run),
@@ -132,6 +138,15 @@ def _score(method: _Method, runs: list[_Run]) -> _Score:
 
 def _online(kind: type[SpeckleChain | AdaptiveFilter], run: _Run) -> list[Estimate | None]:
     return list(map(kind(run.plane_to_probe, run.scale_error).update, run.observations))
+
+
+def _exact_steps(run: _Run) -> list[Estimate | None]:
+    """What perfect speckle would leave of EM's jitter: the floor for an online method."""
+    em_mm = np.array([seen.em[:3, 3] for seen in run.observations if seen.em is not None])
+    counts = np.arange(1, len(em_mm) + 1)
+    positions = run.true_mm + np.cumsum(em_mm - run.true_mm, axis=0) / counts[:, None]
+    sigmas = np.sqrt(run.observations[-1].em_variance_mm2 / counts)
+    return list(map(Estimate, pose(None, positions), sigmas))
 
 
 def _mirrors(run: _Run) -> Iterator[Floats]:

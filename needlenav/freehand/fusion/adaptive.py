@@ -68,22 +68,22 @@ class AdaptiveFilter:
         if seen.step is not None and self._bank.is_anchored:
             if seen.step.new_side:
                 self._forget_sign()
-            self._revive(seen.step.contrast)
+            self._revive(seen.step.contrast, seen.is_still)
         return self._bank.predict(seen) is not None
 
     def _forget_sign(self) -> None:
         bank, twins = self._bank, np.arange(len(self._hypotheses)) ^ 1
         self._blend(bank.weights[twins], bank.states[twins], bank.covariances[twins])
 
-    def _revive(self, contrast: float) -> None:
+    def _revive(self, contrast: float, is_still: bool) -> None:
         """Feed each hypothesis a little of the best estimate, so that a loser can win later."""
         bank = self._bank
         mean, covariance = mixture(bank.weights, bank.states, bank.covariances)
         mean[RATE], covariance[RATE], covariance[:, RATE] = 0, 0, 0
         covariances = covariance + self._hypotheses.at_change[:, :, None] * np.eye(STATES)
         same_side = 1 + self.sign * self._hypotheses.sign + _MIRRORED_SHARE
-        weights = _CHANGE_PER_FRAME * self._hypotheses.prior(contrast) * same_side
-        self._blend(weights, mean, covariances)
+        prior = self._hypotheses.prior(contrast) + is_still * self._hypotheses.slips
+        self._blend(_CHANGE_PER_FRAME * prior * same_side, mean, covariances)
 
     def _blend(self, weights: Floats, states: Floats, covariances: Floats) -> None:
         bank = self._bank

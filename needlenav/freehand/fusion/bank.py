@@ -11,6 +11,7 @@ from needlenav.freehand.fusion.hypotheses import (
     SCALE,
     STATES,
     Hypotheses,
+    tissue_share,
 )
 from needlenav.freehand.fusion.observation import Estimate, Observation
 from needlenav.freehand.speckle.tracker import Step
@@ -20,6 +21,7 @@ _UNKNOWN_POSE = np.repeat([30.0, 0.2], 3) ** 2
 _OUTLIER_DISTANCE2 = 30.0
 _OUTLIERS_FOR_A_JUMP = 3
 _LONGEST_EXTRAPOLATION_MM = 3.0
+_PENALTY_WHEN_STILL = 10.0
 _STEPS_ONE_WAY = 15
 """Sideways steps keep their direction for about this long, so their drifts add up."""
 _DIAGONAL = np.arange(STATES)
@@ -68,7 +70,7 @@ class Bank:
             self.hypotheses.per_mm * length_mm + self.hypotheses.per_s * elapsed_s
         )
         if self._outliers >= _OUTLIERS_FOR_A_JUMP and seen.em is not None:
-            self._admit_jump(seen.em, noise)
+            self._admit_jump(seen.em, max(seen.is_still, tissue_share(step.contrast)), noise)
         self.covariances = transitions @ self.covariances @ transitions.mT + noise
         self._time_s = seen.time_s
         return transitions
@@ -82,7 +84,7 @@ class Bank:
         inverse = np.linalg.inv(spread)
         weighted = (inverse @ innovations[:, :, None])[:, :, 0]
         distance2 = np.sum(weighted * innovations, axis=1)
-        if distance2[self.weights > 0.01 * self.weights.max()].min() > _OUTLIER_DISTANCE2:
+        if distance2.min(where=~self.hypotheses.jumps, initial=np.inf) > _OUTLIER_DISTANCE2:
             self._outliers += 1
             return
         self._outliers = 0
@@ -90,6 +92,9 @@ class Bank:
         reduced = self.covariances - cross.mT @ (inverse @ cross)
         self.covariances = (reduced + reduced.mT) / 2
         logs = np.log(self.weights + 1e-300) - (distance2 + np.linalg.slogdet(spread)[1]) / 2
+        if seen.is_still:
+            # A still picture is likelier than metal that rushes past a still probe.
+            logs -= _PENALTY_WHEN_STILL * self.hypotheses.is_restless
         weights = np.exp(logs - logs.max())
         self.weights = weights / weights.sum()
 
@@ -164,16 +169,20 @@ class Bank:
         if self._time_s is None:
             kept = np.isinf(self.hypotheses.memory_s)[:, None] * 1.0
         transitions[:, _DIAGONAL[BIAS], _DIAGONAL[BIAS]] = kept
+        slip = advance * self.hypotheses.slips[:, None]
+        advance = advance - slip
+        transitions[:, _DIAGONAL[POSE], _DIAGONAL[RATE]] = slip
         transitions[:, _DIAGONAL[BIAS], _DIAGONAL[RATE]] = advance
+        self.states[:, POSE] += slip * self.states[:, RATE]
         self.states[:, BIAS] = kept * self.states[:, BIAS] + advance * self.states[:, RATE]
         noise[:, BIAS, BIAS] += 2 * (1 - kept[:, :, None] ** 2) * seen.em_noise
 
-    def _admit_jump(self, em: Floats, noise: Floats) -> None:
-        """EM has left the track for good. Metal is the likelier cause, but not the only one."""
+    def _admit_jump(self, em: Floats, doubt: float, noise: Floats) -> None:
+        """EM has left the track for good. Unless the speckle is in doubt, metal is likelier."""
         jump = self.weights @ self._innovations(em)
         spread = np.outer(jump, jump)
         noise[:, BIAS, BIAS] += spread
-        noise[:, POSE, POSE] += DOUBT_AT_A_JUMP * spread
+        noise[:, POSE, POSE] += max(DOUBT_AT_A_JUMP, doubt) * spread
 
     def _innovations(self, em: Floats) -> Floats:
         measured = np.concatenate([em[:3, 3], rotvec_of(em[:3, :3] @ self.reference.T)])

@@ -97,7 +97,7 @@ def _warn(lost: Mask, drift_mm: float) -> None:
     if drift_mm > _DRIFT_WORTH_A_WARNING_MM:
         log.warning(
             "EM drifted by up to %.1f mm against the speckle, as it does near metal. The drift is "
-            "removed, but any error that EM had at the first frame remains, and is not in sigma_mm.",
+            "removed, but any error that EM had at the first frame remains, beyond sigma_mm.",
             drift_mm,
         )
 

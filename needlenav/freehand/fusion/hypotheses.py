@@ -1,85 +1,108 @@
 """The rival accounts of a sweep that the adaptive filter weighs.
 
-Each pairs one way in which EM may err with one degree of trust in the speckle's distances, and
-one of the two mirrored readings of the speckle.
+Each pairs one way in which EM and speckle may part with one degree of trust in the speckle's
+distances, and one of the two mirrored readings of the speckle.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from needlenav.arrays import Floats, Ints
+from needlenav.arrays import Floats, Ints, Mask
 
 POSE = slice(0, 6)
 """The probe's position, and a rotation vector from a shared reference; both in Tracker."""
 BIAS = slice(6, 12)
 """EM's error in the same six."""
 RATE = slice(12, 18)
-"""The bias's change per second, or per mm of sweep."""
+"""How fast EM and speckle part, per second or per mm of sweep."""
 SCALE = slice(18, 21)
 """The share by which speckle's distances fall short, and its false tilts in radians per mm."""
 STATES = 21
 
+DOUBT_AT_A_JUMP = 0.1
+"""When the two part at once over a phantom, the variance laid to the speckle, against EM's 1."""
 _TURN_PER_MM = np.radians(0.16)
 """Metal turns an EM pose by about this much for each mm that it shifts it."""
 _SHAPE = np.repeat([1.0, _TURN_PER_MM**2], 3)
+_STRAY_TURN_PER_MM = 0.015
+_SLIP_MM, _SLIP_TURN_PER_S = 0.4, np.radians(3.0)
 _TISSUE_CONTRAST = 1.2
-_BOTH_ASTRAY = 0.05
-"""Drift along the sweep and a wrong scale look alike, so blaming both must be earned."""
-DOUBT_AT_A_JUMP = 0.1
-"""When EM and speckle part at once, the share of the variance that is laid to the speckle."""
 
 
 class _Drift(NamedTuple):
-    """`rate` is the likely size of the bias's rate, which is forgotten over `span` s or mm."""
+    """`rate` is the likely size of the rate, which changes by as much over `span` s or mm."""
 
-    prior: float
-    by_travel: bool = False
     rate: float = 0.0
     span: float = 1.0
+    by_travel: bool = False
+    slips: bool = False
     memory_s: float = np.inf
-    slip: float = 0.0
     jump_mm: float = 0.0
     tilts: bool = True
 
 
-_DRIFTS = (
-    _Drift(0.8),
-    # A stage or a rail: the probe does not tilt, so the speckle's tilts are all noise.
-    _Drift(0.1, tilts=False),
-    _Drift(0.02, by_travel=True, rate=0.015, span=40.0),
-    _Drift(0.02, by_travel=True, rate=0.06, span=40.0),
-    _Drift(0.02, rate=0.15, span=10.0),
-    _Drift(0.005, rate=0.5, span=3.0),
-    # A tracker that filters its output: the error wanders about zero.
-    _Drift(0.02, memory_s=0.4),
-    # The speckle itself misleads, as when tissue is dragged along. In mm per root second.
-    _Drift(0.005, slip=0.7),
-    # Metal has just been put down nearby.
-    _Drift(0.01, jump_mm=1.0),
-)
+_CLEAN = _Drift()
+_RAIL = _Drift(tilts=False)
+"""A stage or a rail: the probe does not tilt, so the speckle's tilts are all noise."""
+_FILTERED = _Drift(memory_s=0.4)
+"""A tracker that filters its output, so that its error wanders about zero."""
+_FAR_METAL, _METAL = _Drift(0.015, 40.0, by_travel=True), _Drift(0.06, 40.0, by_travel=True)
+_CREEPING, _MOVING, _RUSHING = _Drift(0.15, 10.0), _Drift(0.5, 3.0), _Drift(1.5, 1.5)
+_JUMP = _Drift(jump_mm=1.0)
+_SLIP = _Drift(2.0, 0.7, slips=True)
+"""The speckle itself misleads, as when the picture stands still or tissue is dragged along."""
 
 
 class _Medium(NamedTuple):
-    """Priors where the image looks like the phantom and where not; likely sizes of the scale
-    error and the false tilt; and the travel in mm over which they change by as much."""
+    """Likely sizes of the scale error and the false tilt, and the travel in mm over which they
+    change by as much. `stray_mm` is the further error of a mm's travel: slanted structures seem
+    to slide as the plane passes them."""
 
-    priors: tuple[float, float]
     scale: float
     tilt: float
     span_mm: float
+    stray_mm: float
 
 
-_MEDIA = (
-    _Medium((0.96, 0.02), 0.004, 0.0006, 300.0),
-    _Medium((0.025, 0.38), 0.08, 0.002, 400.0),
-    _Medium((0.015, 0.60), 0.16, 0.009, 60.0),
-)
+_PHANTOM = _Medium(0.004, 0.0006, 300.0, 0.004)
+_EVEN, _UNEVEN = _Medium(0.08, 0.002, 400.0, 0.01), _Medium(0.16, 0.009, 60.0, 0.015)
+_ERRATIC = _Medium(0.25, 0.05, 8.0, 0.04)
+
+# Prior odds where the image looks like the phantom, and where it does not. Drift along the sweep
+# and a wrong scale look alike, so blaming both must be earned; and the less the speckle is
+# trusted, the less it may overrule EM.
+_PRIORS = {
+    (_PHANTOM, _CLEAN): (800, 15),
+    (_PHANTOM, _RAIL): (100, 2),
+    (_PHANTOM, _FILTERED): (20, 0.5),
+    (_PHANTOM, _FAR_METAL): (20, 0.5),
+    (_PHANTOM, _METAL): (40, 1),
+    (_PHANTOM, _CREEPING): (30, 0.5),
+    (_PHANTOM, _MOVING): (10, 0.1),
+    (_PHANTOM, _RUSHING): (3, 0.01),
+    (_PHANTOM, _JUMP): (10, 0.2),
+    (_PHANTOM, _SLIP): (0.01, 1),
+    (_EVEN, _CLEAN): (4, 350),
+    (_EVEN, _FILTERED): (0.1, 8),
+    (_EVEN, _METAL): (0.005, 0.5),
+    (_EVEN, _CREEPING): (0.005, 0.3),
+    (_UNEVEN, _CLEAN): (2, 500),
+    (_UNEVEN, _FILTERED): (0.05, 12),
+    (_UNEVEN, _METAL): (0.002, 0.7),
+    (_UNEVEN, _CREEPING): (0.002, 0.4),
+    (_ERRATIC, _CLEAN): (0.5, 100),
+    (_ERRATIC, _SLIP): (0.01, 5),
+}
+
+
+def tissue_share(contrast: float) -> float:
+    """0 for an image like the calibration phantom's, 1 for one that is clearly not."""
+    return float(expit((contrast - _TISSUE_CONTRAST) / 0.04))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +111,11 @@ class Hypotheses:
 
     sign: Floats
     priors: Floats
-    by_travel: Floats
-    tilts: Floats
+    by_travel: Mask
+    slips: Mask
+    tilts: Mask
+    jumps: Mask
+    is_restless: Mask
     memory_s: Floats
     at_start: Floats
     at_change: Floats
@@ -102,13 +128,17 @@ class Hypotheses:
         rows = [
             (
                 sign,
-                _priors(drift, medium),
+                priors,
                 drift.by_travel,
+                drift.slips,
                 drift.tilts,
+                drift is _JUMP,
+                drift in (_MOVING, _RUSHING, _JUMP),
                 drift.memory_s,
                 *_variances(drift, medium, scale_error),
             )
-            for drift, medium, sign in product(_DRIFTS, _MEDIA, (1.0, -1.0))
+            for (medium, drift), priors in _PRIORS.items()
+            for sign in (1.0, -1.0)
         ]
         return cls(*map(np.array, zip(*rows, strict=True)))
 
@@ -118,20 +148,10 @@ class Hypotheses:
     def __getitem__(self, chosen: Ints) -> Hypotheses:
         return Hypotheses(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
-    @property
-    def slips(self) -> Floats:
-        """1 where the speckle is held to mislead."""
-        return 1.0 * (self.per_s[:, 0] > 0)
-
     def prior(self, contrast: float) -> Floats:
-        tissue = expit((contrast - _TISSUE_CONTRAST) / 0.04)
+        tissue = tissue_share(contrast)
         weights = self.priors @ [1 - tissue, tissue]
         return weights / weights.sum()
-
-
-def _priors(drift: _Drift, medium: _Medium) -> Floats:
-    both = drift.rate > 0 and medium is not _MEDIA[0]
-    return np.multiply(medium.priors, drift.prior * (_BOTH_ASTRAY if both else 1.0))
 
 
 def _variances(drift: _Drift, medium: _Medium, scale_error: float) -> Floats:
@@ -141,9 +161,14 @@ def _variances(drift: _Drift, medium: _Medium, scale_error: float) -> Floats:
     (per_mm if drift.by_travel else per_s)[RATE] = drift.rate**2 / drift.span * _SHAPE
     at_start[SCALE] = np.square([medium.scale, medium.tilt, medium.tilt / 2])
     per_mm[SCALE] = at_start[SCALE] / medium.span_mm
+    per_mm[POSE] = medium.stray_mm**2 * np.repeat([1.0, _STRAY_TURN_PER_MM**2], 3)
     at_start[SCALE.start] += scale_error**2
-    per_s[POSE] = drift.slip**2 * _SHAPE
     at_change[:] = at_start
     at_change[BIAS] = drift.jump_mm**2 * _SHAPE
     at_change[POSE] = DOUBT_AT_A_JUMP * at_change[BIAS]
+    if drift.slips:
+        # A picture that stands still misses turns as readily as shifts.
+        turns = slice(RATE.start + 3, RATE.stop)
+        at_start[turns] = at_change[turns] = per_s[turns] = _SLIP_TURN_PER_S**2
+        at_change[POSE] = per_s[POSE] = _SLIP_MM**2 * _SHAPE
     return variances

@@ -9,6 +9,8 @@ from needlenav.arrays import Floats
 from needlenav.freehand.speckle.tracker import Step
 from needlenav.geometry.rigid import invert, pose, rotation_of
 
+_STILL_MM = 0.005
+
 
 @dataclass(frozen=True, eq=False)
 class Observation:
@@ -23,6 +25,10 @@ class Observation:
     @property
     def motion(self) -> Floats | None:
         return None if self.step is None else self.step.motion
+
+    @property
+    def is_still(self) -> bool:
+        return self.motion is not None and bool(np.abs(self.motion[:3]).max() < _STILL_MM)
 
     @property
     def em_variance_mm2(self) -> float:

@@ -20,6 +20,7 @@ _LOWEST_CARRIER = 0.04
 _FLAT_DOWN_TO = 0.06
 """Whitening lifts the spectrum where it exceeds this share of its peak, and is clear of noise."""
 _CLEAR_OF_NOISE = 12.0
+_NO_WHITENING = 1.0
 _QUIET_SHARE = 0.15
 _SHOWN_DB = 50.0
 _RAMP_BLOCK = 16
@@ -72,10 +73,12 @@ class Passband:
             quiet = quiet[:0]
         noise = power[quiet].mean() if len(quiet) else 0.0
         flat = min(max(_FLAT_DOWN_TO, _CLEAR_OF_NOISE * noise / power.max()), 0.6)
+        # B-mode's finest detail is made by its compression, and fades within a tiny step.
+        flat = flat if is_rf else _NO_WHITENING
         signal = np.maximum(power - noise, 0)
         # B-mode's slowest changes are anatomy, not speckle.
         signal[: max(2, round(_LOWEST_CARRIER * len(power)))] = 0
-        first, last = np.flatnonzero(signal >= flat / 4 * signal.max())[[0, -1]]
+        first, last = np.flatnonzero(signal >= min(flat / 4, 0.15) * signal.max())[[0, -1]]
         band = spectra[:, first : last + 1]
         across = np.square(np.abs(fft.fft(band, axis=2))).mean(axis=(0, 1), dtype=float)
         across[0] = across[1]

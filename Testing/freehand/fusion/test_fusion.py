@@ -1,0 +1,177 @@
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from needlenav import Refusal
+from needlenav.freehand.fusion.batch import fuse_sweep
+from needlenav.freehand.fusion.em_noise import EmNoise
+from needlenav.freehand.fusion.live import ONLINE_METHODS, ProbeFusion
+from needlenav.freehand.speckle.calibration import calibrate_curves
+from needlenav.freehand.speckle.echoes import b_mode
+from needlenav.geometry.rigid import pose, rms, rotation_of
+from needlenav.geometry.series import PoseSeries
+from needlenav.recording import Frame, Recording
+from needlenav.simulation.rf_sweep import calibration_sweep, simulate_sweep
+from Testing.freehand.sweeps import (
+    FIXED,
+    PROBE,
+    curves,
+    errors_mm,
+    freehand,
+    jitter_mm,
+    stage,
+    with_em,
+    with_images,
+)
+
+EM_MM = 0.45
+FRAMES = np.arange(150)
+
+
+@cache
+def fused(sweep, method="adaptive"):
+    return fuse_sweep(sweep.recording, FIXED, curves(), method)
+
+
+def is_honest(series, sweep):
+    return 0.5 < rms(errors_mm(series, sweep)) / rms(series.sigma_mm) < 2
+
+
+@pytest.mark.parametrize(("scene", "share"), [({}, 0.22), ({"metal": True}, 0.23)])
+def test_the_default_removes_most_of_ems_error_and_knows_what_is_left(scene, share):
+    sweep = freehand(**scene)
+    result = fused(sweep)
+    assert rms(errors_mm(result.fused, sweep)) < share * rms(errors_mm(result.em, sweep))
+    # These frames hold a third of the usual speckle, so their steps are rougher.
+    assert jitter_mm(result.fused, sweep) < 0.09 * jitter_mm(result.em, sweep)
+    assert is_honest(result.fused, sweep)
+    assert (result.em_drift_mm > 1) == ("metal" in scene)
+    assert not result.speckle_lost[1:].any()
+
+
+def test_tissue_costs_little():
+    calibration, sweep = calibration_sweep(), simulate_sweep(medium="tissue")
+    learned = calibrate_curves(calibration.recording, calibration.fixed)
+    result = fuse_sweep(sweep.recording, sweep.fixed, learned)
+    assert rms(errors_mm(result.fused, sweep)) < 0.3 * rms(errors_mm(result.em, sweep))
+    assert jitter_mm(result.fused, sweep) < 0.06 * jitter_mm(result.em, sweep)
+    assert is_honest(result.fused, sweep)
+
+
+def test_speckle_that_reflectors_mislead_is_not_taken_for_ems_drift():
+    """In this small image, three sheets make the speckle see a false tilt of 18°."""
+    sweep = freehand(medium="tissue")
+    result = fused(sweep)
+    assert rms(errors_mm(result.speckle, sweep)) > 10 * EM_MM
+    assert rms(errors_mm(result.fused, sweep)) < 0.5 * EM_MM and result.em_drift_mm < 0.5
+    assert is_honest(result.fused, sweep)
+
+
+def test_each_method_improves_on_the_one_before():
+    sweep = freehand()
+    results = [fused(sweep, method).fused for method in ("em", "ukf", "adaptive", "smooth")]
+    errors = [rms(errors_mm(series, sweep)) for series in results]
+    assert errors == sorted(errors, reverse=True)
+    assert all(is_honest(series, sweep) for series in results)
+
+
+def test_speckle_alone_is_smooth_and_ignores_metal():
+    clean, metal = (fused(sweep).speckle for sweep in (freehand(), freehand(metal=True)))
+    assert np.abs(clean.positions - metal.positions)[20:].max() < 1e-6
+    steps = np.diff((clean.positions - freehand().truth.positions)[20:], axis=0)
+    assert rms(np.linalg.norm(steps, axis=1)) < 0.1 * jitter_mm(fused(freehand()).em, freehand())
+
+
+@pytest.mark.parametrize("method", ONLINE_METHODS)
+def test_live_rows_equal_the_batch_which_therefore_uses_no_later_frame(method):
+    sweep = freehand()
+    live, whole = ProbeFusion(curves(), PROBE.image_to_probe, method), fused(sweep, method).fused
+    for index, frame in zip(range(12), sweep.recording.frames(), strict=False):
+        row = live.update(frame.time, frame.image, frame.resolve("ProbeToTracker"))
+        assert np.array_equal(row.probe_to_tracker, whole.matrices[index])
+        assert row.sigma_mm == whole.sigma_mm[index]
+
+
+@pytest.mark.parametrize("method", ["adaptive", "smooth"])
+def test_a_lifted_probe_falls_back_to_em_and_recovers(method, caplog):
+    sweep = freehand(100, lifted=range(30, 45))
+    result = fused(sweep, method)
+    errors = errors_mm(result.fused, sweep)
+    assert np.flatnonzero(result.speckle_lost).tolist() == [0, *range(30, 46)]
+    assert result.fused.valid.all() and "lost in 16 of 100 frames" in caplog.text
+    assert rms(errors[30:45]) < 1.3 * EM_MM and rms(result.fused.sigma_mm[30:45]) > 0.7 * EM_MM
+    assert rms(errors[75:]) < 0.35 * EM_MM
+
+
+@pytest.mark.parametrize("method", ["adaptive", "smooth"])
+def test_a_still_picture_does_not_hold_a_moving_probe(method):
+    sweep = freehand(100)
+    images = sweep.recording.images.copy()
+    images[25:55] = images[24] + np.random.default_rng(0).normal(0, 8, images[25:55].shape)
+    result = fused(with_images(sweep, images), method)
+    assert result.fused.valid.all() and errors_mm(result.fused, sweep).max() < 3 * EM_MM
+    assert is_honest(result.fused, sweep)
+
+
+def test_spikes_and_a_lasting_jump_of_em_are_not_followed():
+    shift_mm = np.outer(20 * np.isin(FRAMES, [40, 41, 70]) + 3 * (FRAMES >= 90), [0.6, 0, 0.8])
+    result = fused(with_em(freehand(), shift_mm))
+    errors = errors_mm(result.fused, freehand())
+    assert errors[30:90].max() < 0.3 and errors[90:].max() < 0.6
+    assert (errors < 3 * result.fused.sigma_mm).all()
+
+
+def test_speckle_carries_the_pose_while_em_is_missing():
+    result = fused(with_em(freehand(), valid=(FRAMES > 2) & (np.abs(FRAMES - 60) > 15))).fused
+    assert result.valid.tolist() == (FRAMES > 2).tolist()
+    assert result.sigma_mm[75] > result.sigma_mm[44]
+    assert errors_mm(result, freehand())[45:76].max() < 3 * result.sigma_mm[75]
+
+
+def test_tracker_and_scanner_may_stamp_their_own_frames():
+    sweep = freehand(100)
+    truth = sweep.truth.at(sweep.truth.times[:-1] + 0.02)
+    noise = np.random.default_rng(0).normal(0, 0.26, (len(truth), 3))
+    em = PoseSeries.of(truth.times, pose(truth.rotations, truth.positions + noise))
+    images = map(Frame, sweep.truth.times, [{}] * 100, sweep.recording.images)
+    recording = Recording.of_frames([*images, *Recording.of_poses({"ProbeToTracker": em}).frames()])
+    result = fuse_sweep(recording, FIXED, curves()).fused[60:]
+    errors = result.positions - sweep.truth.at(result.times).positions
+    assert result.valid.all() and rms(np.linalg.norm(errors, axis=1)) < 0.3 * EM_MM
+
+
+def test_b_mode_works_with_a_warning(caplog):
+    calibration, sweep = (
+        with_images(each, map(b_mode, each.recording.images)) for each in (stage(), freehand(100))
+    )
+    result = fuse_sweep(sweep.recording, FIXED, calibrate_curves(calibration.recording, FIXED))
+    assert caplog.text.count("B-mode, not RF") == 2
+    assert rms(errors_mm(result.fused, sweep)) < 0.5 * EM_MM
+
+
+@pytest.mark.parametrize("jitter", [0.03, 1.0])
+def test_ems_jitter_is_learned_despite_motion_and_uneven_stamps(jitter):
+    rng, noise = np.random.default_rng(0), EmNoise()
+    for time in np.cumsum(rng.uniform(0.02, 0.05, 300)):
+        turn = rotation_of(rng.normal([0.1 * time, 0, 0], jitter / 300))
+        noise.update(time, pose(turn, 30 * time + rng.normal(0, jitter, 3)))
+    expected = np.repeat([jitter, jitter / 300], 3)
+    assert np.sqrt(noise.covariance.diagonal()) == pytest.approx(expected, rel=0.2)
+
+
+def test_what_cannot_be_fused_is_refused():
+    recording = freehand().recording
+    for broken, fixed, method, cause in [
+        (recording, FIXED, "best", "no fusion method 'best'"),
+        (recording, {}, "em", "ImageToProbe is not available"),
+        (recording, {"ImageToProbe": np.zeros((4, 4))}, "em", "does not span a plane"),
+        (replace(recording, images=None), FIXED, "em", "no valid images"),
+        (replace(recording, timed=False), FIXED, "em", "no timestamps"),
+        (with_em(freehand(), valid=False).recording, FIXED, "em", "never valid"),
+    ]:
+        with pytest.raises(Refusal, match=cause):
+            fuse_sweep(broken, fixed, curves(), method)
+    with pytest.raises(Refusal, match="scale or a mirror"):
+        ProbeFusion(curves(), PROBE.image_to_probe).update(0.0, None, np.diag([2.0, 2, 2, 1]))
