@@ -6,7 +6,7 @@ from needlenav.distortion.advice import least_spacing_mm, speed_limit_mm_s
 from needlenav.distortion.fusion import Pattern
 from needlenav.distortion.identification_model import SensorErrors
 from needlenav.distortion.keyframes import Keyframe, KeyframeStore
-from needlenav.distortion.rig import Rig
+from needlenav.distortion.rig import Readings, Rig
 from needlenav.distortion.tracker import RigTracker
 from needlenav.distortion.tracking import track_rig
 from needlenav.geometry.rigid import pose, rotation_of
@@ -20,6 +20,14 @@ def test_cutting_the_recording_short_changes_no_earlier_row(method):
     assert cut.corrected[-1]
     assert np.array_equal(cut.tool_to_tracker.matrices, whole.tool_to_tracker.matrices[:120])
     assert np.array_equal(cut.tool_to_tracker.sigma_mm, whole.tool_to_tracker.sigma_mm[:120])
+
+
+def test_repeated_samples_change_nothing():
+    rig = simulated("plate")
+    twice = Readings(*(part[np.arange(200) // 2] for part in rig.readings))
+    track = track_rig(twice._replace(times=twice.times + np.arange(200) % 2 * 0.02), rig.rig)
+    once = tracked("plate").tool_to_tracker.matrices[:100]
+    assert np.array_equal(track.tool_to_tracker.matrices, once.repeat(2, axis=0))
 
 
 def test_the_keyframes_kept_stay_few_and_spread_out():

@@ -98,7 +98,7 @@ class ThesisFilter:
 
     def _predict(self, step_s: float, measured: Floats) -> Floats:
         covariance = self._covariance
-        if self._pose is None or not 0 <= step_s <= LONGEST_BRIDGE_S:
+        if self._pose is None or not 0 < step_s <= LONGEST_BRIDGE_S:
             covariance[:_MOTION], covariance[:, :_MOTION] = 0.0, 0.0
             covariance[:_MOTION, :_MOTION] = np.diag(_LOST_SIGMAS**2)
             self._velocity = np.zeros(6)

@@ -74,6 +74,7 @@ class RigTracker:
         self._pattern: Pattern | None = None
         self._first: list[RigFrame] | None = []
         self._raw_variance, self._frames = 0.0, 0
+        self._last = (b"", Estimate())
         self._snapshot: tuple[object, DistortionMap | None] = (None, None)
 
     def update(
@@ -89,11 +90,44 @@ class RigTracker:
             raise Refusal(
                 f"A frame needs a finite time, and a 4x4 pose for each of {count} sensors."
             )
-        grades = np.asarray(math.nan if quality is None else quality, float)
-        frame = self._reader.read(time_s, reported, np.asarray(valid, bool), grades)
-        if frame is None:
-            return Estimate()
-        step_s, self._time_s = time_s - self._time_s, time_s
+        seen = np.asarray(valid, bool)
+        # Polling faster than the tracker measures gives copies, which would pass for low noise.
+        sample = reported.tobytes() + seen.tobytes()
+        if sample != self._last[0]:
+            grades = np.asarray(math.nan if quality is None else quality, float)
+            frame = self._reader.read(time_s, reported, seen, grades)
+            self._last = (sample, Estimate() if frame is None else self._estimate(frame))
+        return self._last[1]
+
+    def dock(self, tool_to_tracker: ArrayLike) -> None:
+        """Say that the tool now rests in this true pose, which then anchors the map."""
+        known = np.asarray(tool_to_tracker, float)
+        if self._field is None:
+            raise Refusal("Only the methods field and batch, with two sensors or more, use a dock.")
+        if known.shape != (4, 4) or not is_rigid(known):
+            raise Refusal("The dock's pose must be a finite 4x4 rotation and shift.")
+        self._field.dock(known)
+
+    @property
+    def map(self) -> DistortionMap | None:
+        """The map in use. It is a new object only when it has changed."""
+        if self._saved and self._saved_leads:
+            return self._saved.map
+        survey = self._field.mapper.survey if self._field else None
+        if self._thesis and self._snapshot[0] != self._thesis.version:
+            self._snapshot = (self._thesis.version, self._thesis.map)
+        elif survey and survey.keyframes:
+            version = (survey, survey.refits)
+            if self._snapshot[0] != version:
+                self._snapshot = (version, survey.map(math.sqrt(self._raw_variance)))
+        return self._snapshot[1]
+
+    def advice(self) -> list[str]:
+        """Sentences on speed and spacing, for the motion so far."""
+        return self._pace.advice()
+
+    def _estimate(self, frame: RigFrame) -> Estimate:
+        step_s, self._time_s = frame.time_s - self._time_s, frame.time_s
         self._check_rig(frame)
         self._pace.update(step_s, frame.tool.dot(self._rig.sensor_to_tool[0, :, 3]))
         self._raw.update(step_s, frame.disagreement_mm, frame)
@@ -128,33 +162,6 @@ class RigTracker:
             self._state(applied),
             self._warning(frame, applied, excess),
         )
-
-    def dock(self, tool_to_tracker: ArrayLike) -> None:
-        """Say that the tool now rests in this true pose, which then anchors the map."""
-        known = np.asarray(tool_to_tracker, float)
-        if self._field is None:
-            raise Refusal("Only the methods field and batch, with two sensors or more, use a dock.")
-        if known.shape != (4, 4) or not is_rigid(known):
-            raise Refusal("The dock's pose must be a finite 4x4 rotation and shift.")
-        self._field.dock(known)
-
-    @property
-    def map(self) -> DistortionMap | None:
-        """The map in use. It is a new object only when it has changed."""
-        if self._saved and self._saved_leads:
-            return self._saved.map
-        survey = self._field.mapper.survey if self._field else None
-        if self._thesis and self._snapshot[0] != self._thesis.version:
-            self._snapshot = (self._thesis.version, self._thesis.map)
-        elif survey and survey.keyframes:
-            version = (survey, survey.refits)
-            if self._snapshot[0] != version:
-                self._snapshot = (version, survey.map(math.sqrt(self._raw_variance)))
-        return self._snapshot[1]
-
-    def advice(self) -> list[str]:
-        """Sentences on speed and spacing, for the motion so far."""
-        return self._pace.advice()
 
     def _check_rig(self, frame: RigFrame) -> None:
         first = self._first
