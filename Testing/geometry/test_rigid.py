@@ -33,3 +33,10 @@ def test_z_can_be_turned_to_any_direction(direction):
 
 def test_the_nearest_rotation_is_never_a_mirror():
     assert np.allclose(rigid.nearest_rotation(np.diag([2.0, 1.0, -0.1])), np.eye(3))
+
+
+@pytest.mark.parametrize("count", [0, 2])
+def test_empty_and_read_only_stacks_are_taken(count):
+    rotations = rigid.rotation_of(np.broadcast_to([0.0, 0.0, 1.0], (count, 3)))
+    rotations.flags.writeable = False
+    assert rigid.rotvec_of(rotations).round(9).tolist() == [[0, 0, 1]] * count

@@ -59,8 +59,11 @@ def nearest_rotation(matrix: Floats) -> Floats:
 def rotation_of(rotvec: ArrayLike) -> Floats:
     """(..., 3, 3) from rotation vectors (..., 3) in radians."""
     v = np.asarray(rotvec, float)
+    if v.size == 0:
+        return np.zeros((*v.shape, 3))
     if v.ndim > 1:
-        return Rotation.from_rotvec(v.reshape(-1, 3)).as_matrix().reshape(*v.shape[:-1], 3, 3)
+        # scipy 1.13 takes neither an empty array nor a read-only one.
+        return Rotation.from_rotvec(v.reshape(-1, 3).copy()).as_matrix().reshape(*v.shape, 3)
     # Live filters call this for each sample, where scipy's overhead would dominate.
     x, y, z = v.tolist()
     angle = math.sqrt(x * x + y * y + z * z)
@@ -89,7 +92,8 @@ def rotvec_of(rotation: Floats) -> Floats:
             return np.array([gain * x, gain * y, gain * z])
     if rotation.size == 0:
         return np.zeros(rotation.shape[:-1])
-    return Rotation.from_matrix(rotation.reshape(-1, 3, 3)).as_rotvec().reshape(rotation.shape[:-1])
+    stack = rotation.reshape(-1, 3, 3).copy()
+    return Rotation.from_matrix(stack).as_rotvec().reshape(rotation.shape[:-1])
 
 
 def angle_between_deg(first: Floats, second: Floats) -> Floats:
