@@ -97,6 +97,12 @@ def test_without_evidence_for_a_map_the_poses_are_those_of_fusion(scene, options
     assert np.array_equal(track.tool_to_tracker.matrices, track.raw_tool_to_tracker.matrices)
 
 
+def test_a_flawed_rig_in_a_clean_field_does_not_inflate_sigma():
+    for flaws in (1.0, 3.0):
+        truth = simulated("clean", flaws=flaws).tool_to_tracker
+        assert 0.5 < honesty(tracked("clean", flaws=flaws), truth) < 2
+
+
 def test_a_warp_that_is_not_physical_gets_the_gaussian_map():
     track, truth = tracked("warp"), simulated("warp").tool_to_tracker
     assert track.map.kind == "gaussian"

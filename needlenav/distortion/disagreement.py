@@ -15,7 +15,7 @@ WARNING_MM = 0.5
 """Disagreement beyond the jitter at which the pose is typically more than 1 mm off."""
 
 _MEMORY_S = 0.15
-_USUAL_FLAWS_MM = 0.2
+_USUAL_FLAWS_MM = 0.25
 _CLOSE_MM = 1.0
 _DISTORTION_SCALE_MM = 100.0
 """Distortion changes by its own size over about this distance; a rig sees only the change."""
@@ -51,14 +51,15 @@ class Excess:
         self._variance += min(max(step_s, 0.0) / _MEMORY_S, 1.0) * (seen - self._variance)
         self.alarming = self.size_mm > WARNING_MM * (0.7 if self.alarming else 1.0)
 
-    def error_mm(self, frame: RigFrame, mapped: bool = False) -> float:
-        """The tool's likely error. What is left once the field is `mapped` is more local."""
+    def error_mm(self, frame: RigFrame, mapped: bool = False, clean: bool = False) -> float:
+        """The tool's likely error. What is left once the field is `mapped` is more local, and in
+        a field known to be `clean` it is all the rig's own, which partly averages out."""
         gain = max(_DISTORTION_SCALE_MM / (3 if mapped else 1) / self._radius_mm, 1.0)
-        size_mm = self.size_mm
-        beyond_mm = max(size_mm - _USUAL_FLAWS_MM, 0.0)
+        flaws_mm = self.size_mm if clean else min(self.size_mm, _USUAL_FLAWS_MM)
+        beyond_mm = self.size_mm - flaws_mm
         # Much disagreement means metal close by, whose distortion changes over a short distance.
         distortion_mm = beyond_mm + (gain - 1) * beyond_mm / math.hypot(1, beyond_mm / _CLOSE_MM)
-        error_mm = math.hypot(min(size_mm, _USUAL_FLAWS_MM), distortion_mm)
+        error_mm = math.hypot(flaws_mm / math.sqrt(max(frame.layout.sensors - 1, 1)), distortion_mm)
         # An origin far from the sensors feels their turns too.
         leverage = frame.layout.variances[0] * frame.layout.sensors
         return error_mm * math.sqrt(max(leverage, 1.0))

@@ -63,6 +63,10 @@ class Survey:
         return self.fit is not None and self._verdict.trusted
 
     @property
+    def clean(self) -> bool:
+        return self._verdict.clean
+
+    @property
     def baffled(self) -> bool:
         return self._verdict.baffled
 

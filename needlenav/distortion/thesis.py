@@ -19,15 +19,16 @@ from needlenav.distortion.warp import GaussianWarp, bumps
 from needlenav.estimation.kalman import constant_velocity, correct
 from needlenav.geometry.series import LONGEST_BRIDGE_S
 
-_WIDTH_MM = 65.0
-_GAP_MM = 55.0
+_WIDTH_MM = 48.0
+_GAP_MM = 48.0
+_USUAL_RANGE_MM = 250.0
 _MOST_CENTRES = 60
 _MOST_VISITED = 2000
 _WEIGHT_SIGMAS = np.repeat([1.0, math.radians(0.7)], 3)
 _DENSITIES = np.repeat([3e3, 0.5], 3)
 _LOST_SIGMAS = np.repeat([50.0, 0.5, 300.0, 3.0], 3)
-_UNMAPPED_MM = 0.4
-"""Per axis: what the Gaussians cannot follow, counted as noise."""
+_UNMAPPED_MM, _UNMAPPED_GAIN = 0.4, 3.0
+"""What the Gaussians cannot follow counts as noise, which grows with the rig's discrepancy."""
 _IGNORED_RAD = math.radians(5)
 _MOTION = 12
 
@@ -90,9 +91,7 @@ class ThesisFilter:
         )
 
     def _variances(self, frame: RigFrame) -> Floats:
-        sigma_mm = math.hypot(
-            frame.jitter_mm, frame.disagreement_mm if frame.wild else _UNMAPPED_MM
-        )
+        sigma_mm = math.hypot(frame.jitter_mm, _UNMAPPED_MM, _UNMAPPED_GAIN * frame.disagreement_mm)
         turn = sigma_mm / frame.lever_mm if self._channels == 6 else _IGNORED_RAD
         return np.square(np.repeat([sigma_mm, turn], 3))
 
@@ -117,7 +116,9 @@ class ThesisFilter:
             if len(self._centres_mm) < _MOST_CENTRES and _is_new(place, self._centres_mm, _GAP_MM):
                 self._centres_mm = np.vstack([self._centres_mm, place])
                 self._weights = np.vstack([self._weights, np.zeros(self._channels)])
-                prior = np.diag(_WEIGHT_SIGMAS[: self._channels] ** 2)
+                # Distortion grows with range, which is the map's only clue to its overall shift.
+                growth = min(np.square(place).sum() / _USUAL_RANGE_MM**2, 4.0) + 0.05
+                prior = np.diag(np.square(growth * _WEIGHT_SIGMAS[: self._channels]))
                 self._covariance = block_diag(self._covariance, prior)
 
 

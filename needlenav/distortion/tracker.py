@@ -132,9 +132,7 @@ class RigTracker:
         self._pace.update(step_s, frame.tool.dot(self._rig.sensor_to_tool[0, :, 3]))
         self._raw.update(step_s, frame.disagreement_mm, frame)
         raw, noise_mm = self._filtered(step_s, frame)
-        raw_error_mm = self._raw.error_mm(frame)
-        if self._field and self._field.mapper.survey.baffled:
-            raw_error_mm = math.hypot(raw_error_mm, _UNSEEN_MM)
+        raw_error_mm = self._raw_error_mm(frame)
         self._frames += 1
         self._raw_variance += (raw_error_mm**2 - self._raw_variance) / min(self._frames, 5000)
 
@@ -162,6 +160,13 @@ class RigTracker:
             self._state(applied),
             self._warning(frame, applied, excess),
         )
+
+    def _raw_error_mm(self, frame: RigFrame) -> float:
+        if self._field is None:
+            return self._raw.error_mm(frame)
+        mapper = self._field.mapper
+        error_mm = self._raw.error_mm(frame, clean=mapper.survey.clean and not mapper.in_doubt)
+        return math.hypot(error_mm, _UNSEEN_MM if mapper.survey.baffled else 0.0)
 
     def _check_rig(self, frame: RigFrame) -> None:
         first = self._first

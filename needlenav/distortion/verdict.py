@@ -24,12 +24,13 @@ _LARGEST_RESIDUAL_MM = 0.25
 """More is no sensor's jitter but something else, such as sensors that are out of step."""
 _TURN_AS_MM = 60.0
 _QUIRK_GROUP = 160
+_KEYFRAMES_TO_CLEAR = 12
 
 
 class Verdict(NamedTuple):
     """`baffled` means that the sensors disagree in a way that no map accounts for.
 
-    `scale2` is the noise scale of the map that was judged.
+    `clean` means that the rig's own flaws do. `scale2` is the noise scale of the map judged.
     """
 
     physical: bool = True
@@ -37,6 +38,7 @@ class Verdict(NamedTuple):
     decisive: bool = False
     baffled: bool = False
     scale2: float = 1.0
+    clean: bool = False
 
 
 def judge(
@@ -64,7 +66,9 @@ def judge(
     trusted = explained and margin > needed
     decisive = trusted and min(margin, lead) > _DECISIVE_NATS
     baffled = not trusted and (before.baffled or not explained or quirks > leader.evidence + 10)
-    return Verdict(physical, trusted, decisive, baffled, scale2)
+    needless = leader.evidence < clean.log_evidence + _FIELD_NATS
+    flaws_suffice = needless and not baffled and len(keyframes) >= _KEYFRAMES_TO_CLEAR
+    return Verdict(physical, trusted, decisive, baffled, scale2, flaws_suffice)
 
 
 def _quirks(rig: Rig, keyframes: list[Keyframe]) -> Generator[float, None, float]:
