@@ -73,6 +73,9 @@ def test_rf_is_told_from_b_mode_whatever_its_offset():
     rf = stage().recording.images[0]
     assert looks_like_rf(rf) and looks_like_rf((rf + 2048).astype(np.uint16))
     assert not looks_like_rf(b_mode(rf))
+    wire_in_water = np.zeros((200, 100), np.uint8)
+    wire_in_water[50:52, 40:48] = 255
+    assert not looks_like_rf(wire_in_water)
 
 
 def test_frames_of_another_size_or_kind_are_refused():

@@ -29,8 +29,11 @@ _RAMP_BLOCK = 16
 def looks_like_rf(image: Pixels) -> bool:
     """RF swings about zero, or about its mean at the carrier; B-mode is strongest at zero Hz."""
     lines = grey(image).astype(np.float32)
-    if abs(lines.mean()) < 0.2 * lines.std():
+    if lines.min() < 0 and abs(lines.mean()) < 0.2 * lines.std():
         return True
+    # Shifted up to be positive, RF lies far from zero; B-mode of water is nearly all black.
+    if lines.mean() < lines.std():
+        return False
     lines -= lines.mean(axis=0)
     power = np.square(np.abs(fft.rfft(lines, axis=0))).mean(axis=1)
     slow = power[1 : max(2, round(_LOWEST_CARRIER / 2 * len(lines)))]
