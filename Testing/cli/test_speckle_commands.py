@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 
 from needlenav.geometry.rigid import rms
+from needlenav.geometry.series import PoseSeries
 from needlenav.io.config import PlusConfig, write_config
 from needlenav.io.curves import write_curves
 from needlenav.io.recordings import read_recording, write_recording
@@ -45,3 +48,16 @@ def test_refusals_name_the_cause_and_write_nothing(cli, tmp_path):
     assert "another frame size: 64x320" in cli.refusal("fuse", sweep, "--curves", saved, *output)
     assert "not a whole" in cli.refusal("fuse", sweep, "--curves", config, *output)
     assert not (tmp_path / "output").exists()
+
+
+def test_a_frozen_sensor_is_not_believed(cli, tmp_path):
+    config, saved, sweep = (tmp_path / name for name in ("probe.xml", "curves.json", "sweep.mha"))
+    write_config(config, PlusConfig.empty().with_transform("ImageToProbe", PROBE.image_to_probe))
+    write_curves(saved, curves())
+    recording = freehand().recording
+    em = recording.poses["ProbeToTracker"]
+    frozen = PoseSeries.of(em.times, em.matrices[np.minimum(np.arange(len(em)), 20)])
+    write_recording(sweep, replace(recording, poses={"ProbeToTracker": frozen}))
+    words = ("--config", config, "--curves", saved, "--method", "em", "-o", tmp_path / "poses.csv")
+    assert cli("fuse", sweep, *words)["valid_frames"] <= 20 + 0.25 * 30
+    assert "frozen" in cli.stderr

@@ -106,6 +106,12 @@ def test_what_is_not_a_rig_is_refused():
         identify(Recording.of_poses({"Sensor1ToTracker": first, "ProbeToTracker": first}))
     with pytest.raises(Refusal, match="Only 5 frames"):
         identify(Recording.of_poses({**recording.poses, "Sensor1ToTracker": first[:5]}))
+    frozen = {
+        name: PoseSeries.of(series.times, series.matrices[:1].repeat(len(series), axis=0))
+        for name, series in recording.poses.items()
+    }
+    with pytest.raises(Refusal, match="frozen tracker"):
+        identify(Recording.of_poses(frozen))
     with pytest.raises(Refusal, match="one sensor under two names"):
         identify(altered(recording, "Sensor2ToTracker", lambda _: first.matrices))
     with pytest.raises(Refusal, match=r"one rigid body.*Sensor3"):

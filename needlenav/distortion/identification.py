@@ -120,6 +120,11 @@ def _samples(poses: Mapping[str, PoseSeries], names: tuple[str, ...]) -> Samples
             f"Only {len(whole)} frames track all of {', '.join(names)}, and {LEAST_FRAMES} are "
             "needed. Record for ten seconds with every sensor inside the tracking volume."
         )
+    if all((stream.matrices[whole] == stream.matrices[whole[0]]).all() for stream in together):
+        raise Refusal(
+            "Every frame holds the very same poses, as from a frozen tracker. Check that it is "
+            "running, and record again while you move the tool."
+        )
     whole = whole[:: (len(whole) - 1) // _MOST_FRAMES + 1]
     matrices = np.stack([stream.matrices[whole] for stream in together], axis=1)
     absent = np.full(len(times), np.nan)

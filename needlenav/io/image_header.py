@@ -134,6 +134,8 @@ class ImageHeader:
 def read_image_header(path: Path) -> ImageHeader:
     with opened(path) as file:
         start = file.read(64)
+    if not start:
+        raise Refusal(f"{path} is empty. Copy or record it again.")
     if marked_encoding(start) not in (None, "utf-8-sig"):
         # Re-encoded as a whole, so it cannot hold pixels of its own.
         data = read_bytes(path, limits.SEQUENCE_HEADER_BYTES)

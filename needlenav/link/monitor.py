@@ -11,13 +11,12 @@ import numpy as np
 from needlenav.arrays import Floats, Pixels
 from needlenav.geometry.frames import Fixed
 from needlenav.geometry.series import MISSING, OK
+from needlenav.geometry.stale import LOST_AFTER_S
 from needlenav.link.wire import NAME_BYTES
 from needlenav.recording import Frame, Pose
 
 SILENT = "SILENT"
 FROZEN = "FROZEN"
-LOST_AFTER_S = 0.2
-"""With a tick of the timer on top, a loss still shows within a quarter of a second."""
 
 _VIDEO_STOPS_AFTER_S = 1.0
 _STAMPS_FOR_RATE = 30

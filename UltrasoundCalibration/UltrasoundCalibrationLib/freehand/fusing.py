@@ -9,7 +9,7 @@ from needlenav.freehand.fusion.batch import FusedSweep
 from needlenav.freehand.fusion.live import ONLINE_METHODS, FusedPose, ProbeFusion
 from needlenav.freehand.pairing import or_lost
 from needlenav.geometry.series import INVALID, PoseSeries
-from needlenav.link.monitor import LOST_AFTER_S
+from needlenav.geometry.stale import LOST_AFTER_S
 from needlenav.recording import Frame
 from needlenav.scene import freehand, nodes
 from UltrasoundCalibrationLib.activity import Activity, Status

@@ -13,6 +13,7 @@ from needlenav.freehand.fusion.smooth import smooth
 from needlenav.freehand.speckle.curves import Curves
 from needlenav.geometry.frames import Fixed, resolve_matrix
 from needlenav.geometry.series import PoseSeries
+from needlenav.geometry.stale import stale_samples
 from needlenav.progress import Progress, counted, silent
 from needlenav.recording import Recording
 
@@ -79,7 +80,13 @@ def _rows(
             "ProbeToTracker is never valid in the recording, and speckle alone cannot place the "
             "probe. Check that the EM sensor was in the field."
         )
-    frames = zip(recording.times, images, recording.has_image, em.matrices, em.valid, strict=True)
+    stale = stale_samples(em.times, em.matrices, em.valid)
+    if stale.any():
+        log.warning(
+            "EM's pose was frozen or blank in %d frames, and is not used there.", stale.sum()
+        )
+    fresh = em.valid & ~stale
+    frames = zip(recording.times, images, recording.has_image, em.matrices, fresh, strict=True)
     return [
         fusion.update(float(time_s), image if has_image else None, matrix if valid else None)
         for time_s, image, has_image, matrix, valid in counted(frames, len(recording), progress)
