@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+from needlenav.geometry.series import PoseSeries
 from needlenav.io.config import PlusConfig, write_config
 from needlenav.io.recordings import read_recording, write_recording
 from needlenav.recording import Recording
@@ -82,3 +83,17 @@ def test_refusals_name_the_cause_and_leave_no_file(cli, tmp_path, inputs):
     save_config(inputs[2], {})
     assert "no Sensor<N>ToTool" in cli.refusal(*words)
     assert not poses.exists()
+
+
+def test_a_frozen_tracker_gives_no_position(cli, tmp_path, rig, inputs):
+    rows = np.arange(160)
+    rows[60:120] = 60
+    frozen = {
+        name: PoseSeries.of(s.times, s.matrices[rows]) for name, s in rig.recording.poses.items()
+    }
+    write_recording(inputs[0], Recording.of_poses(frozen))
+    cli("slam", *inputs, "-o", tmp_path / "poses.csv")
+    valid = read_recording(tmp_path / "poses.csv").poses["ToolToTracker"].valid
+    assert valid[:61].all() and valid[120:].all()
+    assert not valid[65:120].any()
+    assert "frozen" in cli.stderr

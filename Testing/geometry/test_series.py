@@ -64,3 +64,10 @@ def test_a_frozen_or_blank_pose_is_stale_but_a_fixed_one_is_not():
     assert np.flatnonzero(stale_samples(times, matrices, valid)).tolist() == [5, 6, 10]
     assert not stale_samples(times, screw(np.zeros(12)), valid).any()
     assert not stale_samples(times, matrices, ~valid).any()
+
+
+def test_a_tracker_that_rounds_may_rest_but_not_freeze_on_the_move():
+    steps = [0, 1, 0, 1, *[0] * 20, 30, 60, *[90] * 5]
+    times, matrices = np.arange(len(steps)) * 0.09, pose(None, 200 + np.outer(steps, (0.11, 0, 0)))
+    assert np.flatnonzero(stale_samples(times, matrices, times >= 0)).tolist() == [29, 30]
+    assert stale_samples(50 * times, matrices, times >= 0)[8:24].all()

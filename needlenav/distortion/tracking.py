@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -21,7 +22,10 @@ from needlenav.distortion.tracker import DISTORTED, LIVE_METHODS, Estimate, RigT
 from needlenav.errors import Refusal
 from needlenav.geometry.rigid import rms
 from needlenav.geometry.series import PoseSeries
+from needlenav.geometry.stale import stale_samples
 from needlenav.progress import Progress, counted, part, silent
+
+log = logging.getLogger(__name__)
 
 METHODS = (*LIVE_METHODS, "batch")
 
@@ -59,6 +63,7 @@ def track_rig(
     offline = method == "batch" and len(rig) > 1
     tracker = RigTracker(rig, "fusion" if method == "batch" else method, errors, start_map)
     _require_match(readings, rig, errors, start_map)
+    readings = _without_frozen(readings)
     if dock is not None:
         _require_docked(readings, rig, dock)
         if not offline:
@@ -71,6 +76,17 @@ def track_rig(
         own = _in_batch(readings, rig, errors, dock, estimates, part(progress, 0.2, 1.0))
         found = found if found and (own is None or own.kind == "blank") else own
     return _track(readings.times, estimates, found, tracker.advice())
+
+
+def _without_frozen(readings: Readings) -> Readings:
+    """The whole rig is judged: one frozen sensor shows by straying from the others."""
+    times, poses, valid, _ = readings
+    frozen = stale_samples(times, poses, valid.any(axis=1))
+    if frozen.any():
+        log.warning(
+            "The sensors were frozen or blank in %d frames, which are INVALID.", frozen.sum()
+        )
+    return readings._replace(valid=valid & ~frozen[:, None])
 
 
 def _frames(readings: Readings, reader: FrameReader, rows: Sequence[int]) -> dict[int, RigFrame]:

@@ -11,7 +11,7 @@ import numpy as np
 from needlenav.arrays import Floats, Pixels
 from needlenav.geometry.frames import Fixed
 from needlenav.geometry.series import MISSING, OK
-from needlenav.geometry.stale import LOST_AFTER_S
+from needlenav.geometry.stale import LOST_AFTER_S, Repeats
 from needlenav.link.wire import NAME_BYTES
 from needlenav.recording import Frame, Pose
 
@@ -20,7 +20,6 @@ FROZEN = "FROZEN"
 
 _VIDEO_STOPS_AFTER_S = 1.0
 _STAMPS_FOR_RATE = 30
-_IDENTITY = np.eye(4).tobytes()
 
 
 class Tool(NamedTuple):
@@ -60,8 +59,7 @@ class _Watch:
         self._status = MISSING
         self._matrix: Floats | None = None
         self._time: float | None = None
-        self._bits = b""
-        self._has_moved = self._repeating = False
+        self._repeats, self._repeating = Repeats(), False
         self._changed_stamp = self._changed_at = 0.0
 
     def see(self, pose: Pose, stamp: float, now_s: float) -> str:
@@ -75,24 +73,24 @@ class _Watch:
     def tool(self, now_s: float) -> Tool:
         if now_s - self._arrivals.last_at > LOST_AFTER_S:
             return Tool(self._matrix, SILENT, 0.0, self._time)
-        stuck = self._status == OK and self._repeating and now_s - self._changed_at > LOST_AFTER_S
+        stuck = self._status == OK and self._is_frozen(now_s - self._changed_at)
         status = FROZEN if stuck else self._status
         return Tool(self._matrix, status, self._arrivals.rate_hz, self._time)
 
     def _judge(self, pose: Pose, stamp: float, now_s: float) -> str:
-        bits = np.asarray(pose.matrix, float).tobytes()
-        if bits == _IDENTITY and self._bits not in (b"", _IDENTITY):
-            # Where it cannot send a status, PLUS sends a lost tool as the identity.
+        matrix = np.asarray(pose.matrix, float)
+        if self._repeats.is_blank(matrix):
             return MISSING
-        if bits != self._bits:
-            self._has_moved, self._repeating = bool(self._bits), False
-            self._bits, self._changed_stamp, self._changed_at = bits, stamp, now_s
+        if self._repeats.changed(matrix):
+            self._repeating, self._changed_stamp, self._changed_at = False, stamp, now_s
             return OK
-        # One that has never changed is a calibration that the server sends along.
-        self._repeating = self._has_moved and self._may_freeze
+        self._repeating = self._may_freeze
         # After a stall many frames arrive at once, and only their stamps tell their age.
         age_s = abs(stamp - self._changed_stamp) or now_s - self._changed_at
-        return FROZEN if self._repeating and age_s > LOST_AFTER_S else OK
+        return FROZEN if self._is_frozen(age_s) else OK
+
+    def _is_frozen(self, age_s: float) -> bool:
+        return self._repeating and age_s > self._repeats.patience_s
 
 
 class ToolMonitor:
