@@ -32,7 +32,7 @@ _LEVER_MM = 60.0
 _WORST_UNEXPLAINED = 0.35
 _WORST_UNCERTAINTY_S = 0.02
 _RIVAL_MISS_RATIO = 1.25
-_GROUP_SPAN_S = 0.1
+_GROUP_SPAN_S, _LEAST_GROUPS = 0.2, 40
 _REMEDY = "Move back and forth along one line by 2 cm or more, for 10 s, at a changing rhythm."
 
 
@@ -179,7 +179,8 @@ def _refine(
         yield
         if abs(step_s) < 1e-4:
             break
-    groups = groups_in_time(image.times[used][kept], _GROUP_SPAN_S)
+    times = image.times[used][kept]
+    groups = groups_in_time(times, min(_GROUP_SPAN_S, np.ptp(times) / _LEAST_GROUPS))
     fit = fit_grouped(jacobian[kept, None], misses[kept, None], groups, in_time=True)
     lag_s += float(fit.step[-1]) - float(np.clip(step_s, -0.05, 0.05))
     return _Match(lag_s, robust_sigma(misses), float(np.sqrt(fit.covariance[-1, -1])))

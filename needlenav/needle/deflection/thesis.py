@@ -1,4 +1,4 @@
-"""The thesis's four methods (Sadjadi, chapter 5), with its equations 8 and 11 corrected."""
+"""The thesis's four methods (its chapter 5), with its equations 8 and 11 corrected."""
 
 import math
 from collections.abc import Sequence
