@@ -4,6 +4,7 @@ A degenerate set of traces still fits well, so its spread is tested directly.
 """
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from needlenav.arrays import Floats, Ints
 from needlenav.calibration.line_fit import Lines, Plane, miss_jacobian
@@ -76,11 +77,11 @@ def distance_from_one_point_mm(lines: Lines) -> float:
 def groups_of_repeats(plane: Plane, pixels: Floats, lines: Lines) -> Ints:
     """Number the traces so that those of nearly one pose, which share their errors, go together."""
     features = np.column_stack([plane.points(pixels) / 1.5, lines.directions / np.radians(3)])
-    groups = np.full(len(pixels), -1)
+    groups, tree = np.full(len(pixels), -1), KDTree(features)
     for index in range(len(pixels)):
         if groups[index] < 0:
-            near = np.square(features[index:] - features[index]).sum(axis=1) < 1
-            groups[index:][near & (groups[index:] < 0)] = index
+            near = np.array(tree.query_ball_point(features[index], 1.0))
+            groups[near[groups[near] < 0]] = index
     return groups
 
 
