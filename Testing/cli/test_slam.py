@@ -97,3 +97,9 @@ def test_a_frozen_tracker_gives_no_position(cli, tmp_path, rig, inputs):
     assert valid[:61].all() and valid[120:].all()
     assert not valid[65:120].any()
     assert "frozen" in cli.stderr
+
+
+def test_a_device_with_a_plain_name_is_passed_over(cli, tmp_path, rig, inputs):
+    poses = {name: series[:20] for name, series in rig.recording.poses.items()}
+    write_recording(inputs[0], Recording.of_poses({**poses, "Stylus": poses["Sensor1ToTracker"]}))
+    assert cli("slam", *inputs, "-o", tmp_path / "poses.csv")["valid_frames"] == 20

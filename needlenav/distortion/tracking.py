@@ -81,7 +81,7 @@ def track_rig(
 def _without_frozen(readings: Readings) -> Readings:
     """The whole rig is judged: one frozen sensor shows by straying from the others."""
     times, poses, valid, _ = readings
-    frozen = stale_samples(times, poses, valid.any(axis=1))
+    frozen = stale_samples(times, poses, np.asarray(valid.any(axis=1)))
     if frozen.any():
         log.warning(
             "The sensors were frozen or blank in %d frames, which are INVALID.", frozen.sum()

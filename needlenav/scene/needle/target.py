@@ -29,7 +29,7 @@ def target_node(scene: Scene, target: Node | ArrayLike | None) -> Node | None:
 
 def target_mm(node: Node | None) -> Floats | None:
     """A markup's last placed point (3,), in world coordinates."""
-    points = () if node is None else nodes.read_points(node)
+    points = np.zeros((0, 3)) if node is None else nodes.read_points(node)
     return points[-1] if len(points) else None
 
 
