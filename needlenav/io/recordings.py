@@ -1,5 +1,6 @@
 """Any recording, by its file's extension."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from needlenav.errors import Refusal
@@ -15,6 +16,11 @@ SEQUENCE_SUFFIXES = (*META_SUFFIXES, *NRRD_SUFFIXES)
 RECORDING_SUFFIXES = (*SEQUENCE_SUFFIXES, ".csv")
 
 
+def require_suffix(path: FilePath, known: Sequence[str] = RECORDING_SUFFIXES) -> None:
+    if Path(path).suffix.lower() not in known:
+        raise Refusal(f"Cannot tell the format of {path}. End it in {', '.join(known)}.")
+
+
 def read_recording(path: FilePath, layout: TableLayout | None = None) -> Recording:
     """A PLUS sequence file, or else a pose log. Large image stacks are read on demand."""
     if Path(path).suffix.lower() in SEQUENCE_SUFFIXES:
@@ -23,13 +29,9 @@ def read_recording(path: FilePath, layout: TableLayout | None = None) -> Recordi
 
 
 def write_recording(path: FilePath, recording: Recording, progress: Progress = silent) -> None:
-    suffix = Path(path).suffix.lower()
-    if suffix in SEQUENCE_SUFFIXES:
+    require_suffix(path)
+    if Path(path).suffix.lower() in SEQUENCE_SUFFIXES:
         write_sequence(path, recording, progress)
-    elif suffix != ".csv":
-        raise Refusal(
-            f"Cannot tell the format of {path}. End it in {', '.join(RECORDING_SUFFIXES)}."
-        )
     elif recording.has_image.any():
         raise Refusal(f"{path} is a pose log, which would lose the images. Save it as .igs.mha.")
     else:

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from needlenav.arrays import Floats, Pixels
-from needlenav.errors import Refusal
 from needlenav.io import limits
 from needlenav.io.image_header import ImageHeader, read_image_header
 from needlenav.io.image_writer import is_nrrd, write_image_file
-from needlenav.io.recordings import SEQUENCE_SUFFIXES
+from needlenav.io.recordings import SEQUENCE_SUFFIXES, require_suffix
 from needlenav.io.text import FilePath, numbers
 
 _LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
@@ -30,10 +29,7 @@ def write_volume(
 ) -> None:
     """NRRD names its space as RAS, so its numbers are the scene's. MetaImage is always LPS."""
     target = Path(path)
-    if target.suffix.lower() not in SEQUENCE_SUFFIXES:
-        raise Refusal(
-            f"Cannot tell the format of {path}. End it in {', '.join(SEQUENCE_SUFFIXES)}."
-        )
+    require_suffix(path, SEQUENCE_SUFFIXES)
     origin = np.asarray(origin_mm, float)
     spacing = np.broadcast_to(np.asarray(spacing_mm, float), 3)
     sizes = " ".join(map(str, voxels.shape[::-1]))

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from needlenav.errors import Refusal
-from needlenav.io.recordings import RECORDING_SUFFIXES
+from needlenav.io.recordings import require_suffix
 from needlenav.io.text import FilePath
 from needlenav.link.journal import Journal
 from needlenav.link.recorder import save_journal
@@ -28,9 +28,7 @@ class Recorder:
     def start(self, path: FilePath) -> None:
         if self.unsaved_frames:
             raise Refusal("The last recording has not been saved. Save it first.")
-        if Path(path).suffix.lower() not in RECORDING_SUFFIXES:
-            known = ", ".join(RECORDING_SUFFIXES)
-            raise Refusal(f"Cannot tell the format of {path}. End it in {known}.")
+        require_suffix(path)
         self.path = Path(path).resolve()
         self._journal = Journal(Path(f"{self.path}.{os.urandom(2).hex()}.journal"))
         self.active = True

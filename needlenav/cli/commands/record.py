@@ -10,7 +10,7 @@ from needlenav.cli.arguments import output_path, positive
 from needlenav.cli.output import Result, progress_bar
 from needlenav.cli.stopping import stop_requests
 from needlenav.errors import Refusal
-from needlenav.io.recordings import RECORDING_SUFFIXES
+from needlenav.io.recordings import require_suffix
 from needlenav.link.client import DEFAULT_PORT, LinkSource
 from needlenav.link.recorder import FileRecorder, save_journal
 from needlenav.link.sockets import LOOPBACK
@@ -43,9 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Result:
-    if args.output.suffix.lower() not in RECORDING_SUFFIXES:
-        known = ", ".join(RECORDING_SUFFIXES)
-        raise Refusal(f"Cannot tell the format of {args.output}. End it in {known}.")
+    require_suffix(args.output)
     if args.recover:
         with progress_bar("Saving") as progress:
             return _summary(save_journal(args.recover, args.output, progress))
