@@ -8,7 +8,7 @@ import numpy as np
 
 from needlenav.arrays import Floats
 from needlenav.errors import Refusal
-from needlenav.io.stored import read_stored, stored_fields, write_stored
+from needlenav.io.stored import read_stored, stored_fields, stored_numbers, write_stored
 from needlenav.io.tables import read_columns
 from needlenav.io.text import FilePath
 from needlenav.needle.beacon.model import BeaconModel, RangeErrors
@@ -35,44 +35,33 @@ def read_beacon_model(path: FilePath) -> BeaconModel:
     stored = read_stored(path, _KIND, _VERSION)
     with stored_fields(path):
         count, length = len(stored["elements_mm"]), len(stored["pulse"])
-        pulse = _numbers(stored, "pulse", (length,), -1.001, 1.001)
+        pulse = stored_numbers(stored, "pulse", (length,), -1.001, 1.001)
         if length % 2 == 0 or length > _LONGEST_PULSE or np.ptp(pulse) < 0.5:
             raise ValueError("pulse is not an odd number of samples with a peak of 1")
         bands = max(len(stored["noise_power"]), 2)
         return BeaconModel(
-            _numbers(stored, "elements_mm", (count, 3), -1e6, 1e6),
-            float(_numbers(stored, "sample_rate_hz", (), 1e5, 1e10)),
-            float(_numbers(stored, "sound_speed_m_s", (), 100.0, 1e4)),
+            stored_numbers(stored, "elements_mm", (count, 3), -1e6, 1e6),
+            float(stored_numbers(stored, "sample_rate_hz", (), 1e5, 1e10)),
+            float(stored_numbers(stored, "sound_speed_m_s", (), 100.0, 1e4)),
             _range_errors(stored["range_errors"]),
             pulse,
-            _numbers(stored, "noise_power", (bands,), 1e-6, 1e6),
-            _numbers(stored, "delays_s", (count,), -1e-4, 1e-4),
-            _numbers(stored, "offsets_mm", (count, 3), -10.0, 10.0),
-            _numbers(stored, "lasting_mm", (count,), 1e-6, 10.0),
-            float(_numbers(stored, "jitter_mm", (), 1e-6, 10.0)),
-            float(_numbers(stored, "scatter_mm", (), 1e-6, 10.0)),
+            stored_numbers(stored, "noise_power", (bands,), 1e-6, 1e6),
+            stored_numbers(stored, "delays_s", (count,), -1e-4, 1e-4),
+            stored_numbers(stored, "offsets_mm", (count, 3), -10.0, 10.0),
+            stored_numbers(stored, "lasting_mm", (count,), 1e-6, 10.0),
+            float(stored_numbers(stored, "jitter_mm", (), 1e-6, 10.0)),
+            float(stored_numbers(stored, "scatter_mm", (), 1e-6, 10.0)),
         )
 
 
 def _range_errors(stored: dict[str, Any]) -> RangeErrors:
-    variance = _numbers(stored, "variance", (3,), -3.0, 50.0).tolist()
-    weight = _numbers(stored, "weight", (3,), -1e3, 1e3).tolist()
+    variance = stored_numbers(stored, "variance", (3,), -3.0, 50.0).tolist()
+    weight = stored_numbers(stored, "weight", (3,), -1e3, 1e3).tolist()
     if variance[1] > 0 or weight[1] < 0:
         raise ValueError("range_errors has a curve that does not level off")
     return RangeErrors(
         tuple(variance),
         tuple(weight),
-        float(_numbers(stored, "miss_variance_mm2", (), 1e-6, math.inf)),
-        float(_numbers(stored, "bias_mm", (), -100.0, 100.0)),
+        float(stored_numbers(stored, "miss_variance_mm2", (), 1e-6, math.inf)),
+        float(stored_numbers(stored, "bias_mm", (), -100.0, 100.0)),
     )
-
-
-def _numbers(
-    stored: dict[str, Any], key: str, shape: tuple[int, ...], least: float, most: float
-) -> Floats:
-    values = np.array(stored[key], float)
-    if values.shape != shape:
-        raise ValueError(f"{key} has shape {values.shape}, not {shape}")
-    if not (np.isfinite(values) & (least <= values) & (values <= most)).all():
-        raise ValueError(f"{key} is not between {least:g} and {most:g}")
-    return values

@@ -2,13 +2,10 @@
 
 from typing import Any
 
-import numpy as np
-
-from needlenav.arrays import Floats
 from needlenav.freehand.speckle.curves import Curves
 from needlenav.freehand.speckle.echoes import DEPTH_BANDS, Passband
 from needlenav.freehand.speckle.grid import COLUMNS, ROWS
-from needlenav.io.stored import read_stored, stored_fields, write_stored
+from needlenav.io.stored import read_stored, stored_fields, stored_numbers, write_stored
 from needlenav.io.text import FilePath
 
 KIND = "needlenav speckle curves"
@@ -40,35 +37,26 @@ def read_curves(path: FilePath) -> Curves:
     with stored_fields(path):
         return Curves(
             _passband(fields),
-            bool(_numbers(fields, "is_rf", (), 0, 1)),
-            _numbers(fields, "spacing_mm", (2,), 1e-6, 1e3),
-            _numbers(fields, "width_mm", (ROWS, COLUMNS), 1e-4, 1e3),
-            _numbers(fields, "floor", (ROWS, COLUMNS), -5, 5),
-            _numbers(fields, "bend", (2,), -100, 100),
-            float(_numbers(fields, "scale_error", (), 0, 10)),
-            float(_numbers(fields, "contrast", (), 1e-6, 100)),
+            bool(stored_numbers(fields, "is_rf", (), 0, 1)),
+            stored_numbers(fields, "spacing_mm", (2,), 1e-6, 1e3),
+            stored_numbers(fields, "width_mm", (ROWS, COLUMNS), 1e-4, 1e3),
+            stored_numbers(fields, "floor", (ROWS, COLUMNS), -5, 5),
+            stored_numbers(fields, "bend", (2,), -100, 100),
+            float(stored_numbers(fields, "scale_error", (), 0, 10)),
+            float(stored_numbers(fields, "contrast", (), 1e-6, 100)),
         )
 
 
 def _passband(fields: dict[str, Any]) -> Passband:
-    lines, samples = _numbers(fields, "image_size", (2,), 1, 1e6).astype(int).tolist()
-    axial = _numbers(fields, "axial_gain", (max(len(fields["axial_gain"]), 1),), 0, 100)
+    lines, samples = stored_numbers(fields, "image_size", (2,), 1, 1e6).astype(int).tolist()
+    axial = stored_numbers(fields, "axial_gain", (max(len(fields["axial_gain"]), 1),), 0, 100)
     highest = Passband.bins(samples) - 1
-    quiet = _numbers(fields, "quiet_bins", (len(fields["quiet_bins"]),), 0, highest)
+    quiet = stored_numbers(fields, "quiet_bins", (len(fields["quiet_bins"]),), 0, highest)
     return Passband(
         samples,
-        int(_numbers(fields, "first_bin", (), 0, highest + 1 - len(axial))),
+        int(stored_numbers(fields, "first_bin", (), 0, highest + 1 - len(axial))),
         axial,
-        _numbers(fields, "lateral_gain", (lines,), 0, 100),
+        stored_numbers(fields, "lateral_gain", (lines,), 0, 100),
         quiet.astype(int),
-        _numbers(fields, "noise_by_depth", (DEPTH_BANDS,), 0, 100),
+        stored_numbers(fields, "noise_by_depth", (DEPTH_BANDS,), 0, 100),
     )
-
-
-def _numbers(
-    fields: dict[str, Any], name: str, shape: tuple[int, ...], least: float, most: float
-) -> Floats:
-    values = np.array(fields[name], float)
-    if values.shape != shape or not ((values >= least) & (values <= most)).all():
-        raise ValueError(f"its field {name} has the wrong size, or a value out of range")
-    return values

@@ -5,6 +5,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
+from needlenav.arrays import Floats
 from needlenav.errors import Refusal
 from needlenav.io import limits
 from needlenav.io.atomic import atomic_write
@@ -53,3 +56,15 @@ def stored_fields(path: FilePath) -> Iterator[None]:
         raise Refusal(f"{path} is damaged: it lacks the field {error}. Make it again.") from None
     except (TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
         raise Refusal(f"{path} is damaged: {error}. Make it again.") from None
+
+
+def stored_numbers(
+    stored: dict[str, Any], key: str, shape: tuple[int, ...], least: float, most: float
+) -> Floats:
+    """A field as an array of this shape and range. Call it within `stored_fields`."""
+    values = np.array(stored[key], float)
+    if values.shape != shape:
+        raise ValueError(f"{key} has shape {values.shape}, not {shape}")
+    if not (np.isfinite(values) & (least <= values) & (values <= most)).all():
+        raise ValueError(f"{key} is not between {least:g} and {most:g}")
+    return values
