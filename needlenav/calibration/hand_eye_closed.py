@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from needlenav.arrays import Floats
+from needlenav.arrays import Floats, evenly_spread
 from needlenav.geometry.rigid import invert, nearest_rotation, pose, skew
 
 _MOST_PAIRS_SCORED = 120
@@ -46,7 +46,7 @@ def tsai_lenz(a_to_p: Floats, b_to_q: Floats) -> tuple[Floats, Floats]:
 
 def robust_start(a_to_p: Floats, b_to_q: Floats) -> Start:
     """The closed form on the subset of pairs (N, 4, 4) whose median residual is least."""
-    scored = np.unique(np.linspace(0, len(a_to_p) - 1, _MOST_PAIRS_SCORED).astype(int))
+    scored = evenly_spread(len(a_to_p), _MOST_PAIRS_SCORED)
     a_to_p, b_to_q = a_to_p[scored], b_to_q[scored]
     shuffled = np.random.default_rng(0).random((_SUBSETS, len(scored))).argsort(axis=1)
     subsets = shuffled[:, :_SUBSET_SIZE]

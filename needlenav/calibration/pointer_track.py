@@ -4,7 +4,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from needlenav.arrays import Floats, Mask
+from needlenav.arrays import Floats, Mask, evenly_spread
 from needlenav.calibration.line_fit import Lines, typical_miss_mm
 from needlenav.errors import Refusal
 from needlenav.geometry.rigid import map_points, rms, rotation_with_z
@@ -50,7 +50,7 @@ class PointerTrack:
     def search_lag(self, pixels: Floats) -> Generator[None, None, float]:
         """The lag, to within a step, at which some plane fits the traces best."""
         assert self._smooth is not None
-        some = np.unique(np.linspace(0, len(pixels) - 1, _TRACES_IN_SEARCH).astype(int))
+        some = evenly_spread(len(pixels), _TRACES_IN_SEARCH)
         scores = {0.0: np.inf}
         lags = np.arange(-LONGEST_LAG_S, LONGEST_LAG_S + 1e-9, _LAG_STEP_S).tolist()
         for count, lag_s in enumerate(lags, 1):

@@ -6,7 +6,7 @@ A degenerate set of traces still fits well, so its spread is tested directly.
 import numpy as np
 from scipy.spatial import KDTree
 
-from needlenav.arrays import Floats, Ints
+from needlenav.arrays import Floats, Ints, evenly_spread
 from needlenav.calibration.line_fit import Lines, Plane, miss_jacobian
 from needlenav.errors import Refusal
 from needlenav.estimation.robust import solve_linear
@@ -102,7 +102,7 @@ def best_motion(
     plane: Plane, pixels: Floats, lines: Lines, covariance: Floats, image_size: tuple[int, int]
 ) -> str:
     """Imagine a quarter more traces of each kind, and name the kind that would help most."""
-    some = np.unique(np.linspace(0, len(pixels) - 1, 24).astype(int))
+    some = evenly_spread(len(pixels), 24)
     pixels, lines = pixels[some], lines[some]
     present = miss_jacobian(plane, pixels, lines)
     # Imagined traces are as informative as the real ones proved to be.

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from needlenav.arrays import Floats, Pixels
+from needlenav.arrays import Floats, Pixels, evenly_spread
 from needlenav.errors import Refusal
 from needlenav.estimation.robust import fit_bisquare, robust_sigma
 from needlenav.progress import Progress, counted, part, silent
@@ -160,7 +160,7 @@ def find_traces(
     images = recording.require_images("finding the traces")
     finder = TraceFinder((images.shape[2], images.shape[1]), region)
     frames = np.flatnonzero(recording.has_image)
-    some = np.unique(frames[np.linspace(0, len(frames) - 1, BACKGROUND_FRAMES).astype(int)])
+    some = frames[evenly_spread(len(frames), BACKGROUND_FRAMES)]
     for index in counted(some.tolist(), len(some), part(progress, 0.0, 0.25)):
         finder.learn(images[index])
     pixels = np.full((len(recording), 2), np.nan)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
-from needlenav.arrays import Floats, Mask
+from needlenav.arrays import Floats, Mask, evenly_spread
 from needlenav.geometry.series import SAME_TIME_S, longest_step_s, usual_step_s
 
 _WIDTHS_IN_STEPS = (1.0, 1.6, 2.5, 4.0, 6.5)
@@ -25,7 +25,7 @@ class SmoothSignal:
         self._bridged = np.concatenate([[False], short & valid[:-1] & valid[1:], [False]])
         self.times, self._values = self._stamps[valid], values[order][valid]
         self._step_s = usual_step_s(self.times)
-        some = np.unique(np.linspace(0, len(self.times) - 1, _SAMPLES_TO_CHOOSE_WIDTH).astype(int))
+        some = evenly_spread(len(self.times), _SAMPLES_TO_CHOOSE_WIDTH)
         width = min(_WIDTHS_IN_STEPS, key=lambda width: self._left_out_error(some, width))
         fitted, _ = self._fit(np.arange(len(self.times)), width)
         slopes = fitted[:, 1] / (width * self._step_s)
