@@ -46,11 +46,6 @@ def correct(covariance: Floats, innovation: Floats, jacobian: Floats, noise: Flo
     )
 
 
-def smoother_gain(filtered: Floats, transition: Floats, predicted: Floats) -> Floats:
-    """Rauch-Tung-Striebel's gain, from one step's filtered and the next's predicted covariance."""
-    return np.linalg.solve(predicted, transition.dot(filtered)).T
-
-
 def constant_velocity(step_s: float, density: float, axes: int = 3) -> tuple[Floats, Floats]:
     """F and Q for the state (positions, velocities), under white acceleration of that density."""
     transition, noise = np.eye(2 * axes), np.zeros((2 * axes, 2 * axes))
